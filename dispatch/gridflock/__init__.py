@@ -1,0 +1,1 @@
+"""Exactly optimal charging plans for fleets of any size."""
