@@ -1,0 +1,5 @@
+"""`python -m gridflockd` is the `gridflock` command."""
+
+from gridflockd.cli import main
+
+main()
