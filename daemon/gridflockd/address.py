@@ -1,0 +1,42 @@
+"""Listening addresses, written HOST:PORT."""
+
+import errno
+import ipaddress
+import socket
+from typing import NamedTuple
+
+from gridflockd.errors import StartError
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        host, _, port = text.strip().removeprefix("http://").rstrip("/").rpartition(":")
+        if not host or not (port.isascii() and port.isdigit()) or int(port[:6]) > 65535:
+            raise ValueError("must be HOST:PORT, such as 127.0.0.1:8080")
+        return cls(host.strip("[]"), int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def listen(self, purpose: str, remedy: str) -> socket.socket:
+        """Take the port. Callers queue in the socket's backlog until something serves it."""
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            listener = socket.create_server(self, family=family, backlog=1024)
+        except OSError as error:
+            in_use = error.errno == errno.EADDRINUSE
+            cause = "the port is in use" if in_use else str(error.strerror).partition(" (")[0]
+            raise StartError(f"cannot serve {purpose} on {self}: {cause}. {remedy}") from None
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener
