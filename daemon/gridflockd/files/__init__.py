@@ -1,0 +1,1 @@
+"""Sessions, prices, demand and carbon from files as people have them."""

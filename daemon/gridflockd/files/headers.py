@@ -1,0 +1,150 @@
+"""The usual wordings of column headers, and how well a header fits a field."""
+
+import re
+from dataclasses import dataclass
+
+from gridflockd.files.units import DURATION_WORDS, UNIT_WORDS, Quantity, unit_in, words
+
+ZONE_WORDS = frozenset({"utc", "gmt", "cet", "cest", "eet", "eest", "wet", "west", "bst"})
+
+_BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
+_PHRASES = re.compile(r"\b(plug|plugged|check|time) (in|out)\b")
+_WHEN = "date time datetime timestamp stamp at of on local iso unix epoch ms datum zeit uhrzeit "
+_WHEN += "zeitpunkt tid dato heure de d tijd"
+_CHARGE = "session charge charging transaction ev car vehicle lade"
+
+
+@dataclass(frozen=True)
+class Field:
+    """One thing that a file may hold.
+
+    A header fits if it has a word from one of the `ranks` (best first), and no word that is not
+    in the ranks, the `fillers` or a unit. Words joined by `+` must come together.
+    """
+
+    name: str
+    ranks: tuple[str, ...]
+    fillers: str = ""
+    quantities: tuple[Quantity, ...] = ()
+
+    def misfit(self, header: str) -> int | None:
+        """0 for the field's own name, more for a looser wording, None for no match."""
+        if words(header) == words(self.name):
+            return 0
+        text = _PHRASES.sub(r"\1\2", " ".join(words(_BRACKETS.sub(" ", header))))
+        found = set(text.split()) - ZONE_WORDS
+        if self.quantities:
+            unit = unit_in(header, self.quantities[0])
+            if unit and unit.quantity not in self.quantities:
+                return None
+            found -= DURATION_WORDS if "duration" in self.quantities else UNIT_WORDS
+            found |= {"<unit>"} if unit else set()
+        known = " ".join((*self.ranks, self.fillers, "<unit>")).replace("+", " ").split()
+        if found.issubset(known):
+            for place, rank in enumerate(self.ranks, start=1):
+                if any(found.issuperset(choice.split("+")) for choice in rank.split()):
+                    return place
+        return None
+
+
+_START = "start started starts starttime startdate begin beginning from beginn startzeit "
+_START += "startdatum von ab debut fra starttid inicio ladebeginn ladestart"
+_END = "end ended ends endtime enddate stop stopped stoptime finish finished to until till ende "
+_END += "endzeit enddatum bis fin til slutt sluttid eind einde ladeende"
+
+ID = Field(
+    "id",
+    (
+        "session sessionid transaction event ladevorgang sitzung",
+        "vehicle car ev device fahrzeug plate kennzeichen",
+        "id identifier",
+        "name",
+    ),
+    "no nr number charge charging ref reference",
+)
+ARRIVAL = Field(
+    "arrival",
+    (
+        "arrival arrive arrived arrives plugin pluggedin connect connected connection checkin "
+        "timein ankunft ankomst arrivee aankomst",
+        _START,
+    ),
+    f"{_WHEN} {_CHARGE}",
+)
+DEPARTURE = Field(
+    "departure",
+    (
+        "departure depart departed departs leave leaves plugout pluggedout unplug unplugged "
+        "disconnect disconnected disconnection checkout timeout deadline abfahrt avreise vertrek",
+        _END,
+    ),
+    f"{_WHEN} {_CHARGE}",
+)
+DATE = Field("date", ("date datum dato day",), f"{_CHARGE} delivery settlement local")
+DURATION = Field(
+    "duration",
+    ("stay dwell parking plugin connection connected standzeit", "duration dauer"),
+    "total session time",
+    ("duration",),
+)
+ENERGY = Field(
+    "energy_kwh",
+    (
+        "energy energie energi energia energiemenge lademenge consumption consumed verbrauch "
+        "forbruk usage delivered charged needed required requested <unit>",
+    ),
+    f"{_CHARGE} total el electricity amount volume used demand need in added supplied geladene",
+    ("energy",),
+)
+POWER = Field(
+    "power_kw",
+    (
+        "max+power maximum+power rated rating nominal max+<unit> nennleistung",
+        "power leistung ladeleistung effekt puissance vermogen potencia <unit>",
+    ),
+    f"{_CHARGE} charger rate in maximale",
+    ("power",),
+)
+MIN_POWER = Field(
+    "min_power_kw",
+    ("min minimum minimal mindestleistung",),
+    f"{_CHARGE} power leistung rate in",
+    ("power",),
+)
+SITE = Field("site", ("site", "garage depot circuit standort", "location"), "id name")
+PRIORITY = Field("priority", ("priority prioritat",))
+
+_SPAN = "interval period valid delivery slot"
+START = Field(
+    "start",
+    (_START, "mtu timestamp datetime time zeit zeitstempel uhrzeit zeitraum tid interval period"),
+    f"{_WHEN} {_SPAN}",
+)
+END = Field("end", (_END,), f"{_WHEN} {_SPAN}")
+PERIOD = Field("settlement_period", ("settlement+period settlementperiod sp",))
+UNIT = Field("unit", ("unit units einheit",))
+PRICE = Field(
+    "price_per_kwh",
+    ("price prices preis pris prix prijs precio strompreis spotpreis marketprice tariff rate",
+     "cost value <unit>"),
+    "day ahead dayahead spot market energy electricity unit import total inc incl vat in agile",
+    ("price",),
+)  # fmt: skip
+DEMAND = Field(
+    "demand_kw",
+    ("demand load nd last lastgang", "power leistung consumption verbrauch forbruk value <unit>"),
+    "base site building other total actual net national grid mean average in energy",
+    ("power", "energy"),
+)
+CARBON = Field(
+    "carbon_g_per_kwh",
+    ("carbon intensity emissions emission", "value <unit>"),
+    "actual factor grid direct in",
+    ("carbon",),
+)
+
+SESSION_FIELDS = (ID, ARRIVAL, DEPARTURE, DATE, DURATION, ENERGY, POWER, MIN_POWER, SITE, PRIORITY)
+SERIES_FIELDS = (START, END, DATE, PERIOD, UNIT)
+FIELD_NAMES = tuple(
+    dict.fromkeys(field.name for field in (*SESSION_FIELDS, *SERIES_FIELDS, PRICE, DEMAND, CARBON))
+)

@@ -1,0 +1,124 @@
+"""The interval of time that each row of a price, demand or carbon file covers."""
+
+import re
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridflockd.files import headers
+from gridflockd.files.numbers import Floats, NumberReader
+from gridflockd.files.reading import counted, quoted
+from gridflockd.files.table import Column, Table
+from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
+
+_HOUR_S = 3600
+_SETTLEMENT_PERIOD_S = 1800
+_RANGE = re.compile(r"(.*\d:\d\d.*?)(?: - | ?\u2013 ?|-(?=\d\d:\d\d$)(?<=^.{6}))(.*\d:\d\d.*)")
+
+
+def read_periods(table: Table) -> tuple[Floats, Floats]:
+    """Start and end in Unix seconds; NaN where a row has none."""
+    table = _split_ranges(table)
+    start, end = find_times(table, headers.START), find_times(table, headers.END)
+    period = table.find(headers.PERIOD)
+    if period and (start is None or table.chosen(headers.PERIOD)):
+        return _settlement_periods(table, period)
+    if start is None and (dates := table.find(headers.DATE)):
+        start = _dates_alone(table, dates)
+    if start is None:
+        raise table.missing(headers.START)
+    if end is None and len(start.parts) == 1 and content_of(start.parts[0]) == "date":
+        _dates_alone(table, start.parts[0])
+    reader = TimeReader(table, (start, end))
+    starts = reader.read(start)
+    start_s = _in_file_order(starts)
+    if end is None:
+        return start_s, _until_next(table, start_s)
+    ends = reader.read(end, next_day=reader.past_midnight(start, end))
+    return start_s, _ends(starts, ends, start_s)
+
+
+def _dates_alone(table: Table, dates: Column) -> TimeColumns:
+    """Daily values are fine, but a date that repeats lacks its time of day."""
+    if content_of(dates) == "date" and len(set(dates.cells)) < len(dates.cells):
+        raise table.error(
+            f"{quoted(dates.header)} has no time of day; give --column start=DATE+TIME, "
+            "or --column settlement_period=HEADER for GB half hours"
+        )
+    return TimeColumns(headers.START, (dates,))
+
+
+def _split_ranges(table: Table) -> Table:
+    """Make two columns of one that holds `start - end`, as ENTSO-E's does."""
+    for _, column in table.candidates(headers.START):
+        if not any(_RANGE.fullmatch(str(cell)[:200]) for cell in column.cells[:20]):
+            continue
+        ranges = [_RANGE.fullmatch(str(cell)[:200]) for cell in column.cells]
+        rows = [
+            [*(match.groups() if match else (cell, "")), *row]
+            for match, cell, row in zip(ranges, column.cells, table.grid.rows, strict=True)
+        ]
+        halves = {half: f"{column.header}, {half}" for half in ("start", "end")}
+        chosen = {f"{table.kind}.{half}": header for half, header in halves.items()}
+        return replace(
+            table,
+            headers=[*halves.values(), *table.headers],
+            grid=replace(table.grid, rows=rows),
+            hints=replace(table.hints, columns={**table.hints.columns, **chosen}),
+        )
+    return table
+
+
+def _settlement_periods(table: Table, column: Column) -> tuple[Floats, Floats]:
+    """GB half hours count from local midnight, so a day has 46, 48 or 50."""
+    days = TimeColumns(headers.DATE, (table.require(headers.DATE),))
+    reader, london = TimeReader(table, [days]), ZoneInfo("Europe/London")
+    midnight_s = reader.read(days, zone=london).first
+    next_midnight_s = reader.read(days, zone=london, next_day=[True] * len(midnight_s)).first
+    period, _ = NumberReader(table, [column]).read(headers.PERIOD, column)
+    end_s = midnight_s + period * _SETTLEMENT_PERIOD_S
+    for index in np.flatnonzero((period < 1) | (period % 1 > 0) | (end_s > next_midnight_s)):
+        table.reject(int(index), f"that day has no settlement period {period[index]:g}")
+    return end_s - _SETTLEMENT_PERIOD_S, end_s
+
+
+def _in_file_order(starts: Instants) -> Floats:
+    """The order of the rows tells the two runs of a repeated hour apart."""
+    start_s = np.where(starts.first > starts.second, np.nan, starts.first)
+    newest_first = np.nansum(np.sign(np.diff(start_s))) < 0
+    twice = np.flatnonzero(starts.first < starts.second)
+    seen: set[float] = set()
+    for index in twice[::-1] if newest_first else twice:
+        if starts.first[index] in seen:
+            start_s[index] = starts.second[index]
+        seen.add(starts.first[index])
+    return start_s
+
+
+def _ends(starts: Instants, ends: Instants, start_s: Floats) -> Floats:
+    """In a repeated hour, `02:00 - 03:00` lasts one hour both times."""
+    end_s = np.where(ends.first > start_s, ends.first, ends.second)
+    length_s = ends.second - starts.second
+    repeated = (starts.first < starts.second) & (length_s > 0) & (length_s <= _HOUR_S)
+    return np.where(repeated, start_s + length_s, end_s)
+
+
+def _until_next(table: Table, start_s: Floats) -> Floats:
+    """A row lasts until the next one. In a regular series, though, a hole stays a hole."""
+    starts = np.unique(start_s[~np.isnan(start_s)])
+    if len(starts) == 0:
+        return start_s
+    if len(starts) == 1:
+        raise table.error("one start alone does not say how long it lasts; add a column 'end'")
+    steps = np.diff(starts)
+    before, after = np.append(np.inf, steps[:-1]), np.append(steps[1:], np.inf)
+    if np.median(steps) <= _HOUR_S:
+        holes = (steps != before) & (steps != after) & (steps > np.minimum(before, after))
+        steps = np.where(holes, np.minimum(before, after), steps)
+        if holes.any():
+            table.reading.note(f"{counted(int(holes.sum()), 'hole')} where rows are missing")
+    table.reading.note("no end column: each row lasts from its time until the next row's")
+    lengths = np.append(steps, steps[-1])
+    end_s: Floats = start_s + lengths[np.minimum(starts.searchsorted(start_s), len(starts) - 1)]
+    return end_s

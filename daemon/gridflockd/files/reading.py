@@ -1,0 +1,72 @@
+"""What the user said about a file, and what its reader has to say in return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal["point", "comma"]
+
+_LONGEST_QUOTE = 60
+
+
+class FileError(Exception):
+    """Input that cannot be used. The message names the file, the row and the cause."""
+
+    def __init__(self, path: Path, cause: str, row: int | None = None) -> None:
+        super().__init__(f"{path}{'' if row is None else f', row {row}'}: {cause}")
+        self.row = row
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The answers to whatever a file leaves open; each is a flag of the command line."""
+
+    timezone: ZoneInfo | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+    sheets: tuple[str, ...] = ()
+
+
+@dataclass
+class Reading:
+    """How one file was read, and which rows were left out for what reason."""
+
+    path: Path
+    notes: list[str] = field(default_factory=list)
+    unusable: dict[int, str] = field(default_factory=dict)
+    used: int = 0
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def reject(self, row: int, reason: str) -> None:
+        """Leave a row out. Its first reason stands."""
+        self.unusable.setdefault(row, reason)
+
+    def error(self, cause: str, row: int | None = None) -> FileError:
+        return FileError(self.path, cause, row)
+
+    def close(self, used: int) -> None:
+        """Refuse a file of which most rows are unusable: that is a misreading, not a few faults."""
+        self.used = used
+        if len(self.unusable) > used:
+            row, total = min(self.unusable), used + len(self.unusable)
+            share = f" ({len(self.unusable):,} of {total:,} rows are unusable)" if total > 1 else ""
+            raise self.error(self.unusable[row] + share, row)
+
+
+def quoted(cell: object) -> str:
+    """A user's text for a message: in quotes, short, and with no control characters."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,87 @@
+"""Units as headers and cells spell them, and their factors to kWh, kW, hours and per kWh."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+Quantity = Literal["energy", "power", "price", "carbon", "duration"]
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_HOURS = {
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 1 / 60),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1 / 3600),
+}
+_GRAMS = {"g": 1.0, "kg": 1e3, "t": 1e6, "lb": 453.59237, "lbs": 453.59237}
+_HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "p", "pence", "ore", "rp", "rappen", "snt", "gr"}
+_HUNDREDTHS |= {"eurct", "eurocent", "eurocents", "centimes"}
+_CURRENCIES = {"eur", "euro", "euros", "gbp", "usd", "chf", "nok", "sek", "dkk", "kr", "pln", "czk"}
+_CURRENCIES |= {"huf", "aud", "cad", "nzd", "currency"}
+_ELECTRIC = re.compile(r"([kmg]?)w(h?)")
+_SPELLED_OUT = (
+    (re.compile(r"(?:(k)ilo|(m)ega|(g)iga)?watts?[ _-]?(?:(h)ours?)?"), r" \1\2\3w\4 "),
+    (re.compile(r"co2(?:eq?)?"), " co2 "),
+    (re.compile(r"/|(?<![a-z])(?:pro|je|par)(?![a-z])"), " per "),
+    (re.compile(r"[€£$]"), " currency "),
+    (re.compile(r"¢"), " cent "),
+    (re.compile(r"ø"), "o"),
+)
+_WORD_STARTS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+_CAMEL_UNIT = re.compile(r"(?:k|K(?=W)|M|G)Wh?(?![a-z])|(?:KWH|kWH|MWH|KwH|kwH)")
+
+UNIT_WORDS = {*_HUNDREDTHS, *_CURRENCIES, *_GRAMS, "per", "co2"}
+UNIT_WORDS |= {f"{prefix}w{hours}" for prefix in _PREFIXES for hours in ("", "h")}
+DURATION_WORDS = frozenset(_HOURS)
+
+
+@dataclass(frozen=True)
+class Unit:
+    quantity: Quantity
+    factor: float
+    name: str
+
+
+@lru_cache(maxsize=4096)
+def words(text: str) -> tuple[str, ...]:
+    """Lower-case words without accents, however the text joins them."""
+    text = _CAMEL_UNIT.sub(lambda unit: f" {unit[0].lower()} ", unicodedata.normalize("NFKD", text))
+    text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    text = _WORD_STARTS.sub(" ", text).casefold()
+    for pattern, replacement in _SPELLED_OUT:
+        text = pattern.sub(replacement, text)
+    return tuple(re.findall(r"[^\W_]+", text))
+
+
+def unit_in(text: str, quantity: Quantity | None = None) -> Unit | None:
+    """The unit that the text names. `quantity` says what is expected, where that matters."""
+    found = words(text)
+    if quantity == "duration":
+        name = next((word for word in reversed(found) if word in _HOURS), None)
+        return None if name is None else Unit("duration", _HOURS[name], name)
+    electric = next(filter(None, map(_ELECTRIC.fullmatch, reversed(found))), None)
+    if electric is None:
+        return None
+    prefix, hours = electric.groups()
+    factor, name = _PREFIXES[prefix], f"{prefix if prefix == 'k' else prefix.upper()}W{hours}"
+    if not hours:
+        return Unit("power", factor, name)
+    mass = next((word for word in found if word in _GRAMS), None)
+    if mass and (quantity == "carbon" or "co2" in found):
+        return Unit("carbon", _GRAMS[mass] / factor, f"{mass}/{name}")
+    if not _HUNDREDTHS.isdisjoint(found):
+        return Unit("price", 0.01 / factor, f"hundredths per {name}")
+    before_unit = found[: found.index(electric[0])]
+    if quantity == "price" or before_unit[-1:] == ("per",) or not _CURRENCIES.isdisjoint(found):
+        return Unit("price", 1 / factor, f"per {name}")
+    return Unit("energy", factor, name)
+
+
+def is_currency(text: str) -> bool:
+    return bool(words(text)) and _CURRENCIES.issuperset(words(text))
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text is a unit and nothing else."""
+    return bool(words(text)) and (UNIT_WORDS | DURATION_WORDS).issuperset(words(text))
