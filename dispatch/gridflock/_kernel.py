@@ -14,8 +14,8 @@ Bools = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def _compile(function: _Function, inline: str) -> _Function:
-    options = {"nogil": True, "error_model": "numpy", "inline": inline}
+def _compile(function: _Function, **extra: object) -> _Function:
+    options = {"nogil": True, "error_model": "numpy", **extra}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
@@ -29,9 +29,14 @@ def kernel(function: _Function) -> _Function:
     numba invalidates a cached kernel only when its own file changes, so kernels that call each
     other belong in one file.
     """
-    return _compile(function, "never")
+    return _compile(function)
 
 
 def step(function: _Function) -> _Function:
     """A small kernel that is inlined into its callers, saving the call's reference counting."""
-    return _compile(function, "always")
+    return _compile(function, inline="always")
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be taken in any order, which lets them use vector instructions."""
+    return _compile(function, fastmath={"reassoc", "nsz"})

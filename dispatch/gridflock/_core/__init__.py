@@ -1,0 +1,1 @@
+"""The exact solver: aggregate table, decomposition into levels, and Lemma 1."""

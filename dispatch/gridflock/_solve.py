@@ -1,0 +1,62 @@
+"""`solve`: check the arguments and hand the problem to the method that fits it."""
+
+from numpy.typing import ArrayLike
+
+from gridflock._fleet import Fleet
+from gridflock._plan import Plan, solve_exact
+from gridflock._problem import Problem
+
+METHODS = (
+    "exact",
+    "individual",
+    "subsets",
+    "combinatorial",
+    "greedy1",
+    "greedy2",
+    "full_availability",
+)
+
+
+def solve(
+    fleet: Fleet,
+    demand_kw: ArrayLike,
+    slot_hours: float = 0.25,
+    price: ArrayLike | None = None,
+    limit_kw: ArrayLike | None = None,
+    method: str = "exact",
+    *,
+    ramp_kw: float | None = None,
+    peak_price: float | None = None,
+    previous_kw: float | None = None,
+    peak_so_far_kw: float | None = None,
+) -> Plan:
+    """Plan a fleet over the slots of `demand_kw`, the other load that it shares a supply with.
+
+    Without `price` (per kWh) the total load is made as flat as it can be. With it the cost is
+    lowest and, among equal costs, the load flattest. `limit_kw`, one number or one per slot, bounds
+    the mean total load. Energy that a window or the limit rules out is reported as shortfall.
+
+    `ramp_kw` bounds the change of total load from slot to slot, starting from `previous_kw`.
+    `peak_price` is charged per kW by which the total load exceeds `peak_so_far_kw`.
+
+    Raises ValueError, naming the field and the index, for input that is not usable.
+    """
+    if method not in METHODS:
+        raise ValueError(f"method is {method!r}, but must be one of {', '.join(METHODS)}")
+    problem = Problem.parse(fleet, demand_kw, slot_hours, price, limit_kw)
+    if ramp_kw is not None or peak_price is not None:
+        from gridflock._model import solve_coupled
+
+        return solve_coupled(
+            problem,
+            method=method,
+            ramp_kw=ramp_kw,
+            peak_price=peak_price,
+            previous_kw=previous_kw,
+            peak_so_far_kw=peak_so_far_kw,
+        )
+    if method != "exact":
+        from gridflock._paper import solve_by
+
+        return solve_by(problem, method)
+    return solve_exact(problem)
