@@ -1,0 +1,96 @@
+"""`gridflock status`."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from gridflockd.cli._client import AsJson, Url, fetch
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+ROWS = 10
+
+
+def status(url: Url = None, as_json: AsJson = False) -> None:
+    """Show the state of a running daemon, its sites and the devices at risk."""
+    view = fetch(url, "status", "state")
+    if as_json:
+        typer.echo(json.dumps(view, indent=2))
+        return
+    from gridflockd.cli._tables import terminal
+
+    console = terminal()
+    console.print(_summary(view))
+    if sites := fetch(url, "sites", "sites")["sites"]:
+        console.print("", _sites(sites))
+    if view["at_risk"]:
+        devices = fetch(url, f"devices?limit={ROWS}", "devices")["devices"]
+        console.print("", _at_risk([row for row in devices if row["at_risk"]], view["at_risk"]))
+
+
+def _summary(view: dict[str, Any]) -> "Table":
+    from gridflockd.cli._tables import amount, facts, local_time, state_word
+
+    counts = {"charging": view["charging"], "at risk": view["at_risk"], "silent": view["silent"]}
+    details = "".join(f", {count:,} {word}" for word, count in counts.items() if count)
+    power = f"{amount(view['setpoint_kw'], 'kW')} planned"
+    if view["measured_kw"] is not None:
+        power += f", {amount(view['measured_kw'], 'kW')} measured"
+    room = f"{amount(view['up_kw'], 'kW')} up, {amount(view['down_kw'], 'kW')} down"
+    plan = None
+    if view["planned_at"]:
+        goal = "lowest cost" if view["objective"] == "price" else "flattest load"
+        plan = f"{goal}, made {local_time(view['planned_at'])} in {view['solve_s']:.3f} s"
+        plan += f" ({view['method']}" + (
+            ")" if view["gap"] is None else f", gap {view['gap']:.1g})"
+        )
+    rejected = view["rejected"] and f"{view['rejected']:,}; the last: {view['last_rejection']}"
+    return facts(
+        [
+            ("State", state_word(view["state"])),
+            *(("Reason", reason) for reason in view["reasons"]),
+            *(("Note", note) for note in view["notes"]),
+            ("Devices", f"{view['devices']:,} registered{details}"),
+            ("Power", power),
+            ("Could turn", view["devices"] and room),
+            ("Shortfall", amount(view["shortfall_kwh"], "kWh")),
+            ("Plan", plan),
+            ("Rejected", rejected),
+        ]
+    )
+
+
+def _sites(sites: list[dict[str, Any]]) -> "Table":
+    from gridflockd.cli._tables import amount, listing
+
+    tightest = sorted(sites, key=lambda site: (site["headroom_kw"] is None, site["headroom_kw"]))
+    powers = ("fleet_kw", "demand_kw", "limit_kw", "headroom_kw")
+    table = listing(
+        ["Site"],
+        ["Devices", "Fleet kW", "Other kW", "Limit kW", "Headroom kW"],
+        (
+            [site["name"], f"{site['devices']:,}", *(amount(site[key]) for key in powers)]
+            for site in tightest[:ROWS]
+        ),
+    )
+    if len(sites) > ROWS:
+        table.caption = f"and {len(sites) - ROWS:,} more with more headroom"
+    return table
+
+
+def _at_risk(devices: list[dict[str, Any]], total: int) -> "Table":
+    from gridflockd.cli._tables import amount, listing, local_time
+
+    table = listing(
+        ["At risk", "State", "Leaves"],
+        ["Short kWh"],
+        (
+            [row["id"], row["state"], local_time(row["departure"]), amount(row["shortfall_kwh"])]
+            for row in devices
+        ),
+    )
+    if total > len(devices):
+        table.caption = f"and {total - len(devices):,} more"
+    return table

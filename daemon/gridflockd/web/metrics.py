@@ -1,0 +1,60 @@
+"""Prometheus metrics: the daemon's own counters, and gauges read from the views at each scrape."""
+
+from collections.abc import Iterator
+
+from prometheus_client import generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from gridflockd.web.backend import Backend
+
+_STATES = ("ok", "degraded", "standby")
+
+# (metric, key of the view, help)
+_FLEET = (
+    ("devices", "devices", "Registered devices."),
+    ("devices_charging", "charging", "Devices with a setpoint above zero."),
+    ("devices_at_risk", "at_risk", "Devices that are expected to miss their target."),
+    ("devices_silent", "silent", "Devices that have stopped reporting."),
+    ("shortfall_kwh", "shortfall_kwh", "Energy that the plan cannot deliver."),
+    ("setpoint_kw", "setpoint_kw", "Sum of the setpoints in force."),
+    ("measured_kw", "measured_kw", "Sum of the metered power."),
+    ("up_kw", "up_kw", "How far the fleet could turn up now."),
+    ("down_kw", "down_kw", "How far the fleet could turn down now."),
+    ("plan_gap", "gap", "Relative optimality gap of the plan."),
+    ("unsent_setpoints", "unsent", "Setpoints waiting to be published."),
+)
+_SITE = (
+    ("site_devices", "devices", "Devices in a site and the sites below it."),
+    ("site_fleet_kw", "fleet_kw", "Sum of the setpoints in a site."),
+    ("site_demand_kw", "demand_kw", "Other demand in a site."),
+    ("site_limit_kw", "limit_kw", "The limit of a site now."),
+    ("site_headroom_kw", "headroom_kw", "The limit of a site less its load."),
+)
+
+
+class _Gauges(Collector):
+    """An unknown or unlimited value has no sample, so that it is never mistaken for zero."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        status = self._backend.status()
+        state = GaugeMetricFamily("gridflock_state", "1 for the present state.", labels=["state"])
+        for name in _STATES:
+            state.add_metric([name], status["state"] == name)
+        yield state
+        for metric, key, text in _FLEET:
+            yield GaugeMetricFamily(f"gridflock_{metric}", text, status[key])
+        sites = self._backend.controller.views.sites(self._backend.now())
+        for metric, key, text in _SITE:
+            family = GaugeMetricFamily(f"gridflock_{metric}", text, labels=["site"])
+            for site in sites:
+                if site[key] is not None:
+                    family.add_metric([site["name"]], site[key])
+            yield family
+
+
+def render(backend: Backend) -> bytes:
+    return generate_latest(backend.registry) + generate_latest(_Gauges(backend))
