@@ -1,0 +1,1 @@
+"""The adapter between the daemon and an MQTT broker."""

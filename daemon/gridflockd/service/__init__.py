@@ -1,0 +1,1 @@
+"""The running daemon: the clocks, tasks and threads around the pure controller."""

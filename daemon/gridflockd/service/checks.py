@@ -1,0 +1,60 @@
+"""The checks of `gridflock check`. Each returns what it found, or raises what is wrong.
+
+They store nothing, and are safe beside a daemon that is running.
+"""
+
+import asyncio
+import os
+
+import sqlalchemy as sa
+
+from gridflockd.config import Config
+from gridflockd.errors import StartError
+from gridflockd.mqtt.login import configured_broker
+from gridflockd.service import http, preflight
+from gridflockd.store.database import Database, StoreError
+from gridflockd.store.migrate import pending_migrations
+from gridflockd.store.schema import metadata
+
+
+def check_broker(config: Config) -> str:
+    broker = configured_broker(config)
+    if broker is None:
+        preflight.listen_for_mqtt(config).close()
+        return f"embedded, and {config.embedded_broker} is free"
+    version = asyncio.run(preflight.try_broker(config, broker, echo=True))
+    secured = "with" if broker.tls else "without"
+    return f"{broker.address} relays messages in MQTT {version}, {secured} TLS"
+
+
+def check_database(config: Config) -> str:
+    database = Database(config.database, config.secret("database_password"))
+    if path := database.path:
+        if not os.access(path.parent, os.W_OK | os.X_OK):
+            raise StartError(f"the folder {path.parent} is missing, or this user cannot write it")
+        if not path.exists():
+            return f"{path} will be created"
+    try:
+        pending = pending_migrations(database)
+        _try_writing(database, is_current=not pending)
+    except StoreError as error:
+        raise preflight.unusable(database, error) from None
+    finally:
+        database.close()
+    schema = "will be migrated at the start" if pending else "is current"
+    return f"{database.name} can be written, and its schema {schema}"
+
+
+def check_http(config: Config) -> str:
+    needs = "a" if http.required_token(config) else "no"
+    return f"{config.http}, with {needs} token"
+
+
+def _try_writing(database: Database, is_current: bool) -> None:
+    with database.transaction() as connection:
+        if is_current:
+            for table in metadata.sorted_tables:
+                connection.execute(sa.delete(table).where(sa.false()))
+        else:
+            connection.execute(sa.text("CREATE TABLE gridflock_check (id INTEGER)"))
+        connection.rollback()

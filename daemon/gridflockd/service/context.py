@@ -1,0 +1,16 @@
+"""What outlives a term of leadership and is shared by all its parts."""
+
+from dataclasses import dataclass, field
+
+from gridflockd.config import Config
+from gridflockd.service.clock import Clock
+from gridflockd.service.metrics import Metrics
+from gridflockd.service.problems import Problems
+
+
+@dataclass(frozen=True)
+class Context:
+    config: Config
+    clock: Clock
+    problems: Problems = field(default_factory=Problems)
+    metrics: Metrics = field(default_factory=Metrics)

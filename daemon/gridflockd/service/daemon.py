@@ -1,0 +1,215 @@
+"""The daemon: takes its ports and its database, then leads whenever it holds the lease."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import Awaitable
+from typing import Any, Self
+
+from gridflockd.address import Address
+from gridflockd.config import Config
+from gridflockd.control.controller import Controller, warm_up
+from gridflockd.mqtt.embedded import EmbeddedBroker
+from gridflockd.mqtt.link import Broker
+from gridflockd.mqtt.login import configured_broker
+from gridflockd.service import http, preflight
+from gridflockd.service.clock import Clock, WallClock
+from gridflockd.service.context import Context
+from gridflockd.service.leadership import Leadership
+from gridflockd.service.recorder import Recorder
+from gridflockd.service.term import Term
+from gridflockd.service.waiting import wait
+from gridflockd.service.worker import in_thread
+from gridflockd.store.database import Database, StoreError
+from gridflockd.store.lease import FencedError
+from gridflockd.store.migrate import migrate
+from gridflockd.store.state import Store
+from gridflockd.web import create_app
+
+log = logging.getLogger(__name__)
+
+# Callers wait this long for a daemon that is nearly ready, instead of hearing that it is not.
+HTTP_PATIENCE_S = 3.0
+_POLL_S = 0.02
+
+
+class Daemon:
+    """`async with Daemon(config)` enters once it is ready or standing by, and drains on leaving."""
+
+    def __init__(self, config: Config, clock: Clock | None = None) -> None:
+        self.config = config
+        self._context = Context(config, clock or WallClock())
+        self.registry = self._context.metrics.registry
+        self.now = self._context.clock.now
+        self._token = http.required_token(config)
+        self._external_broker = configured_broker(config)
+        self._database = Database(config.database, config.secret("database_password"))
+        broker_password = self._external_broker and self._external_broker.password
+        self.secrets = [s for s in (self._token, broker_password, self._database.password) if s]
+        self._embedded: EmbeddedBroker | None = None
+        self._idle_controller = Controller(config.planning)
+        self._term: Term | None = None
+        self._standing_by = False
+        self._compiled = asyncio.Event()
+        self._started = asyncio.Event()
+        self._exits = contextlib.AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        async with contextlib.AsyncExitStack() as exits:
+            await self._start(exits)
+            self._exits = exits.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._exits.aclose()
+
+    @property
+    def controller(self) -> Controller:
+        return self._term.controller if self._term else self._idle_controller
+
+    @property
+    def published(self) -> int:
+        return self._term.outbox.published if self._term else 0
+
+    def alive(self) -> bool:
+        return not self._serving.done()
+
+    def ready(self) -> bool:
+        connected = self._term is not None and self._term.is_connected
+        return connected and self._compiled.is_set() and not self._context.problems
+
+    def status(self) -> dict[str, Any]:
+        status = self.controller.status(self.now())
+        reasons = self._context.problems.reasons()
+        if self._standing_by:
+            reason = "another daemon holds the lease on the database"
+            return status | {"state": "standby", "reasons": [reason, *reasons]}
+        if self._term is None:
+            reasons.append("loading the state from the database")
+        elif not reasons and not self._term.is_connected:
+            reasons.append("connecting to the broker")
+        if status["devices"] and not self._compiled.is_set():
+            reasons.append("compiling the solver; new plans wait for it")
+        if not reasons:
+            return status
+        return status | {"state": "degraded", "reasons": [*reasons, *status["reasons"]]}
+
+    async def settled(self) -> int:
+        """With a manual clock: commit and ack all that the broker has accepted, plan, and publish.
+
+        Returns the number of messages published so far.
+        """
+        await self.unless_failed(self._settle())
+        return self.published
+
+    async def unless_failed(self, work: Awaitable[object]) -> None:
+        """Wait for `work`, but raise the error that ends the daemon if that comes first."""
+        working = asyncio.ensure_future(work)
+        try:
+            await asyncio.wait([working, self._serving], return_when=asyncio.FIRST_COMPLETED)
+            (working if working.done() else self._serving).result()
+        finally:
+            working.cancel()
+
+    async def _settle(self) -> None:
+        if self._term is None:
+            raise RuntimeError("a standby has nothing to settle")
+        if self._embedded:
+            await self._embedded.drained()
+        await self._term.settle()
+        if self._embedded:
+            await self._embedded.drained()
+
+    async def _start(self, exits: contextlib.AsyncExitStack) -> None:
+        exits.enter_context(self._database.sole_use())
+        exits.callback(self._database.close)
+        web = exits.enter_context(http.listen(self.config))
+        self.http_url = f"http://{Address(*web.getsockname()[:2])}"
+        broker = await self._find_broker(exits)
+        try:
+            await in_thread("migrate", lambda: migrate(self._database))
+        except StoreError as error:
+            raise preflight.unusable(self._database, error) from None
+        self._serving = asyncio.create_task(self._serve(broker, web))
+        exits.push_async_callback(self._stop)
+        await self.unless_failed(self._started.wait())
+
+    async def _find_broker(self, exits: contextlib.AsyncExitStack) -> Broker:
+        if broker := self._external_broker:
+            await preflight.try_broker(self.config, broker, echo=False)
+            self.broker_address = broker.address
+            return broker
+        public = exits.enter_context(preflight.listen_for_mqtt(self.config))
+        self.broker_address = Address(*public.getsockname()[:2])
+        self._embedded = await exits.enter_async_context(EmbeddedBroker(public))
+        return self._embedded.private
+
+    async def _stop(self) -> None:
+        if self._term and self.alive():
+            await self._term.drain()
+        self._serving.cancel()
+        await asyncio.wait([self._serving])
+
+    async def _serve(self, broker: Broker, web: socket.socket) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._stand_for_election(broker))
+            tasks.create_task(self._come_up())
+            await wait(self._started, HTTP_PATIENCE_S)
+            await http.serve(create_app(self, self._token), web)
+
+    async def _come_up(self) -> None:
+        while not (self._standing_by or (self._term and self._term.is_connected)):  # noqa: ASYNC110
+            await asyncio.sleep(_POLL_S)
+        if self._embedded:
+            await self._embedded.open_to_all()
+        log.info("loading the solver; the first start compiles it, which takes a while")
+        try:
+            await in_thread("compile", warm_up)
+        except Exception:  # Plans will fail in the same way, and fall back.
+            log.exception("the solver failed its first run")
+        self._compiled.set()
+        self._started.set()
+
+    async def _stand_for_election(self, broker: Broker) -> None:
+        problems = self._context.problems
+        leadership = Leadership(self._database, self.config.lease_seconds)
+        with contextlib.closing(leadership):
+            while True:
+                try:
+                    elected = await leadership.acquire()
+                    problems.clear("election")
+                    self._stand_by(not elected)
+                    if elected:
+                        await self._lead(broker, leadership)
+                except* StoreError as errors:
+                    cause = errors.exceptions[0]
+                    problems.report("election", f"the database cannot be used: {cause}")
+                except* FencedError:
+                    log.warning("another daemon has taken the lease")
+                    self._stand_by(True)
+                await asyncio.sleep(leadership.interval_s / 2)
+
+    def _stand_by(self, standing_by: bool) -> None:
+        if standing_by and not self._standing_by:
+            log.info("standing by until the lease on the database is free")
+        self._standing_by = standing_by
+
+    async def _lead(self, broker: Broker, leadership: Leadership) -> None:
+        recorder = Recorder(self._context, Store(self._database, leadership.epoch))
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(leadership.keep(self._context.problems))
+                # A newer release may have led since this one started.
+                await in_thread("migrate", lambda: migrate(self._database))
+                await recorder.restore()
+                self._term = Term(self._context, broker, leadership, recorder, self.status)
+                devices = recorder.controller.status(self.now())["devices"]
+                log.info("leading", extra={"epoch": leadership.epoch, "devices": devices})
+                await self._term.run(self._compiled)
+        finally:
+            self._term = None
+            self._context.problems.forget()
+            self._context.metrics.queue_depth.clear()
+            recorder.close()
+            await leadership.release()

@@ -1,0 +1,103 @@
+"""From the controller to the broker: setpoints, and the retained status."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import orjson
+
+from gridflockd import homeassistant
+from gridflockd.mqtt.outbox import Outbox
+from gridflockd.service.context import Context
+from gridflockd.service.planner import LONGEST_SLEEP_S
+from gridflockd.service.recorder import Recorder
+from gridflockd.service.waiting import wait
+
+BATCH_SETPOINTS = 500
+STATUS_S = 1.0
+
+LAST_WILL = orjson.dumps({"state": "offline", "reasons": ["the broker lost the daemon"]})
+_STOPPED = orjson.dumps({"state": "offline", "reasons": ["the daemon was stopped"]})
+
+
+class Publisher:
+    def __init__(
+        self,
+        context: Context,
+        recorder: Recorder,
+        outbox: Outbox,
+        status: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._context = context
+        self._recorder = recorder
+        self._controller = recorder.controller
+        self._outbox = outbox
+        self._status = status
+        self._prefix = f"{context.config.prefix}/"
+        self._retained: dict[str, bytes] = {}
+        self._one_batch = asyncio.Lock()
+        self._signed_off = False
+        self.status_topic = f"{self._prefix}status"
+        self.wake = asyncio.Event()
+
+    async def keep_sending(self) -> None:
+        while True:
+            self.wake.clear()
+            await self.send_setpoints()
+            now = self._context.clock.now()
+            due_s = self._controller.next_due(now) - now
+            await wait(self.wake, min(max(due_s, 0.01), LONGEST_SLEEP_S))
+
+    async def keep_reporting(self) -> None:
+        while True:
+            await self.send_status()
+            await asyncio.sleep(STATUS_S)
+
+    async def send_setpoints(self) -> None:
+        """Commit each batch, publish it, and see it confirmed before asking for the next.
+
+        The controller puts an increase in a later batch than the reductions that make room for it.
+        """
+        async with self._one_batch:
+            while self._outbox.is_connected and not self._signed_off:
+                now = self._context.clock.now()
+                self._controller.tick(now)
+                if not (batch := self._controller.next_setpoints(now, BATCH_SETPOINTS)):
+                    return
+                messages = batch.messages()
+                await self._recorder.save()
+                for topic, payload, retain in messages:
+                    self._outbox.put(self._prefix + topic, payload, retain)
+                await self._outbox.confirmation()
+                self._context.metrics.setpoints.inc(len(messages))
+
+    async def send_status(self) -> None:
+        if not self._outbox.is_connected or self._signed_off:
+            return
+        config = self._context.config
+        status = orjson.dumps(self._status(), option=orjson.OPT_SERIALIZE_NUMPY)
+        self._retain([(self.status_topic, status)])
+        if config.homeassistant_prefix:
+            now = self._context.clock.now()
+            self._retain(homeassistant.site_states(config.prefix, self._controller, now))
+        await self._outbox.confirmation()
+
+    def start_afresh(self) -> None:
+        """After a connect, assume that the broker has lost everything."""
+        config = self._context.config
+        self._retained.clear()
+        if ha_prefix := config.homeassistant_prefix:
+            self._retain(homeassistant.discovery(ha_prefix, config.prefix, config.planning.sites))
+        self._controller.republish_all(self._context.clock.now())
+        self.wake.set()
+
+    async def sign_off(self) -> None:
+        self._signed_off = True
+        self._retain([(self.status_topic, _STOPPED)])
+        await self._outbox.confirmation()
+
+    def _retain(self, messages: list[tuple[str, bytes]]) -> None:
+        for topic, payload in messages:
+            if self._retained.get(topic) != payload:
+                self._retained[topic] = payload
+                self._outbox.put(topic, payload, True)

@@ -1,0 +1,171 @@
+"""Facts about the dependencies that the service relies on, each against the real thing."""
+
+import asyncio
+import contextlib
+
+import pytest
+import sqlalchemy as sa
+
+from gridflockd.address import Address
+from gridflockd.mqtt import inbox as inbox_module
+from gridflockd.mqtt.embedded import EmbeddedBroker
+from gridflockd.mqtt.inbox import Inbox
+from gridflockd.mqtt.link import Broker, BrokerError, connect
+from gridflockd.mqtt.outbox import Outbox
+from gridflockd.store.database import Database
+from support.daemon import Devices
+from support.servers import DEADLINE_S, Mosquitto, free_port
+
+both_versions = pytest.mark.parametrize("version", ["3.1.1", "5"])
+
+
+def at(server, version="5"):
+    return Broker(Address(server.host, server.port), (version,))
+
+
+async def until(condition):
+    async with asyncio.timeout(DEADLINE_S):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
+
+
+async def send(broker, count, topic="gridflock/t", retain=False):
+    async with connect(broker, "sender") as link:
+        outbox = Outbox(lambda: True)
+        outbox.attach(link)
+        for number in range(count):
+            outbox.put(topic, b"%d" % number, retain)
+        await outbox.confirmation()
+        return outbox
+
+
+def numbers(deliveries):
+    return [int(delivery.payload) for delivery in deliveries]
+
+
+@contextlib.asynccontextmanager
+async def embedded():
+    with Address("127.0.0.1", 0).listen("MQTT", "") as public:
+        async with EmbeddedBroker(public) as server:
+            await server.open_to_all()
+            yield Broker(Address(*public.getsockname()))
+
+
+@both_versions
+async def test_only_unacknowledged_and_missed_messages_come_again(broker, version):
+    first, second = [], []
+    async with connect(at(broker, version), "d", persistent=True, on_delivery=first.append) as link:
+        await link.listen_to(["gridflock/t"])
+        await send(at(broker), 100)
+        await until(lambda: len(first) == 100)
+        for delivery in first[:40]:
+            link.acknowledge(delivery.packet_id)
+    await send(at(broker), 1)
+    async with connect(at(broker, version), "d", persistent=True, on_delivery=second.append):
+        await until(lambda: len(second) >= 61)
+    assert numbers(second) == [*range(40, 100), 0]
+
+
+async def test_mqtt_5_lifts_the_window_that_would_cap_a_batch_and_drop_a_burst():
+    heard = []
+    with Mosquitto(tuned=False) as stock:
+        async with connect(at(stock), "d", persistent=True, on_delivery=heard.append) as link:
+            assert link.window == 20
+            await link.listen_to(["gridflock/t"])
+            await send(at(stock), 1500)
+            await until(lambda: len(heard) == 1500)
+
+
+async def test_a_full_inbox_pushes_back_and_drops_nothing(broker, monkeypatch):
+    monkeypatch.setattr(inbox_module, "MOST_MESSAGES", 10)
+    inbox, taken = Inbox(), []
+    async with connect(at(broker), "d", on_delivery=inbox.put) as link:
+        await link.listen_to(["gridflock/t"])
+        await send(at(broker), 300)
+        while len(taken) < 300:
+            await until(lambda: len(inbox) == 10)
+            await asyncio.sleep(0.005)
+            assert len(inbox) == 10
+            taken += inbox.take()
+    assert numbers(taken) == list(range(300))
+
+
+@both_versions
+async def test_a_publish_that_the_acl_denies_shows_only_in_mqtt_5(tmp_path, version):
+    (tmp_path / "acl").write_text("topic read #\n")
+    with Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as server:
+        outbox = await send(at(server, version), 1)
+    assert outbox.refused_topic == ("gridflock/t" if version == "5" else None)
+
+
+async def test_the_outbox_sends_replies_again_but_not_stale_state(broker):
+    heard, done = [], []
+    outbox = Outbox(lambda: True)
+    async with connect(at(broker), "first") as link:
+        outbox.attach(link)
+        broker.kill()
+        outbox.put("gridflock/setpoint", b"stale", True)
+        outbox.put("gridflock/ack", b"reply", False)
+        outbox.put("gridflock/cleared", b"", True)
+        outbox.then(lambda: done.append(True))
+        with pytest.raises(BrokerError, match="lost"):
+            await link.until_lost()
+    outbox.detach()
+    assert not done
+    broker.start()
+    async with connect(at(broker), "second", on_delivery=heard.append) as link:
+        await link.listen_to(["gridflock/#"])
+        outbox.attach(link)
+        await until(lambda: done and len(heard) >= 2)
+    assert [delivery.topic for delivery in heard] == ["gridflock/ack", "gridflock/cleared"]
+
+
+@both_versions
+async def test_a_client_id_taken_over_closes_the_old_connection(broker, version):
+    async with connect(at(broker, version), "d") as old, connect(at(broker, version), "d"):
+        with pytest.raises(BrokerError, match="lost"):
+            await old.until_lost()
+
+
+async def test_a_broker_without_mqtt_5_is_spoken_to_in_3_1_1():
+    async with embedded() as broker, connect(broker, "d") as link:
+        assert link.version == "3.1.1"
+
+
+async def test_an_unreachable_broker_says_what_to_do():
+    with pytest.raises(BrokerError, match=r"cannot reach .* Start it or correct --broker"):
+        async with connect(Broker(Address("127.0.0.1", free_port())), "d"):
+            pass
+
+
+async def test_the_embedded_broker_keeps_retained_messages_to_their_subscribers():
+    heard = []
+    async with embedded() as broker, connect(broker, "owner") as owner:
+        await owner.listen_to(["gridflock/theirs"])
+        await send(broker, 1, "gridflock/theirs", retain=True)
+        await send(broker, 1, "gridflock/mine", retain=True)
+        async with connect(broker, "other", on_delivery=heard.append) as link:
+            await link.listen_to(["gridflock/mine"])
+            await until(lambda: heard)
+    assert [delivery.topic for delivery in heard] == ["gridflock/mine"]
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_the_embedded_broker_passes_on_the_last_words_of_a_client(qos):
+    def say_and_leave(port):
+        with Devices(port) as client:
+            for number in range(200):
+                client.send("t", number, qos, wait=number == 199)
+
+    heard = []
+    async with embedded() as broker, connect(broker, "d", on_delivery=heard.append) as link:
+        await link.listen_to(["gridflock/t"])
+        await asyncio.to_thread(say_and_leave, broker.address.port)
+        await until(lambda: len(heard) == 200)
+    assert numbers(heard) == list(range(200))
+
+
+def test_sqlite_syncs_every_commit(sqlite_url):
+    with contextlib.closing(Database(sqlite_url)) as database, database.transaction() as connection:
+        assert connection.scalar(sa.text("PRAGMA journal_mode")) == "wal"
+        assert connection.scalar(sa.text("PRAGMA synchronous")) == 2

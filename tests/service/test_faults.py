@@ -1,0 +1,188 @@
+"""Faults around a daemon that stays up."""
+
+import contextlib
+import os
+import signal
+import sqlite3
+import threading
+import time
+
+import pytest
+from gridflockd.control.controller import Controller
+
+from gridflockd.control.settings import Settings
+from gridflockd.mqtt import inbox
+from gridflockd.service import daemon as daemon_module
+from gridflockd.service import recorder
+from gridflockd.service.clock import WallClock
+from support.daemon import DaemonThread, Devices
+from support.servers import DEADLINE_S, wait_until
+
+QUICK_RENEWALS = Settings(valid_minutes=0.05)
+
+
+@contextlib.contextmanager
+def locked(url, _):
+    with contextlib.closing(sqlite3.connect(url.removeprefix("sqlite:///"), DEADLINE_S)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+@contextlib.contextmanager
+def stopped(_, postgres):
+    postgres.kill()
+    yield
+    postgres.start()
+
+
+@contextlib.contextmanager
+def frozen(url, postgres):
+    query = "SELECT pid FROM pg_stat_activity WHERE application_name = 'gridflock'"
+    backends = [postgres.process.pid] + [pid for (pid,) in postgres.execute(query)]
+    for pid in backends:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in backends:
+            os.kill(pid, signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def read_only(url, postgres):
+    name = url.rpartition("/")[2]
+    postgres.execute(f"ALTER DATABASE {name} SET default_transaction_read_only = on")
+    postgres.execute(
+        f"SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE datname = '{name}'"
+    )
+    yield
+    postgres.execute(f"ALTER DATABASE {name} RESET default_transaction_read_only")
+
+
+@pytest.mark.parametrize("fault", [locked, stopped, frozen, read_only])
+def test_a_database_fault_holds_acks_but_not_setpoints(
+    fault, broker, devices, sqlite_url, request, monkeypatch
+):
+    monkeypatch.setattr(inbox, "MOST_MESSAGES", 5)
+    monkeypatch.setattr(recorder, "SLOW_S", 0.5)
+    postgres = None if fault is locked else request.getfixturevalue("postgres")
+    url = postgres.new_database() if postgres else sqlite_url
+    late = [f"late{number}" for number in range(30)]
+    settings = {"broker": broker.url, "database": url, "lease_seconds": 2}
+    with DaemonThread(**settings, planning=QUICK_RENEWALS) as daemon:
+        devices.register("early")
+        devices.wait_power("early", 11)
+        with fault(url, postgres):
+            for name in late:
+                devices.register(name)
+            assert daemon.wait_state("degraded", "database")["devices"] == 1
+            assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
+            devices.wait_state("degraded")
+            renewals = len(devices.setpoints("early"))
+            wait_until(lambda: len(devices.setpoints("early")) >= renewals + 3, "renewals")
+            assert not any(devices.acks(name) or devices.setpoints(name) for name in late)
+        for name in late:
+            assert devices.wait_ack(name)["status"] == "accepted"
+            devices.wait_power(name, 11)
+        assert daemon.wait_state("ok")["devices"] == 31
+    with DaemonThread(**settings) as daemon:
+        assert daemon.wait_state("ok")["devices"] == 31
+
+
+def test_a_broker_that_restarts_empty_gets_everything_again(broker, database_url):
+    with DaemonThread(broker=broker.url, database=database_url) as daemon:
+        with Devices(broker.port) as devices:
+            for number in range(50):
+                devices.register(f"car{number}")
+            devices.wait_ack("car0")
+            broker.kill()
+        acked = [f"car{number}" for number in range(50) if devices.acks(f"car{number}")]
+        daemon.wait_state("degraded", "broker")
+        broker.start()
+        daemon.wait_ready()
+        with Devices(broker.port) as devices:
+            devices.register("new")
+            for name in [*acked, "new"]:
+                devices.wait_power(name, 11)
+            devices.wait_state("ok")
+
+
+@pytest.mark.parametrize("fault", ["error", "overrun"])
+def test_a_failed_solve_falls_back_and_says_so(fault, broker, devices, database_url, monkeypatch):
+    release = threading.Event()
+    snapshot = Controller.snapshot
+
+    def spoilt(controller, now):
+        job = snapshot(controller, now)
+        if job and not job.is_fallback:
+            monkeypatch.setattr(type(job), "solve", solve, raising=True)
+        return job
+
+    def solve(job):
+        if job.is_fallback:
+            return real_solve(job)
+        if fault == "error":
+            raise MemoryError
+        release.wait(DEADLINE_S)
+        return real_solve(job)
+
+    settings = {"broker": broker.url, "database": database_url, "solve_timeout_seconds": 1}
+    with DaemonThread(**settings) as daemon:
+        from gridflockd.control.jobs import Job
+
+        real_solve = Job.solve
+        monkeypatch.setattr(Controller, "snapshot", spoilt)
+        devices.register("car")
+        daemon.wait_state("degraded", "MemoryError" if fault == "error" else "more than 1 s")
+        devices.wait_power("car", 11)
+        assert daemon.metric("gridflock_solve_failures_total") >= 1
+        monkeypatch.undo()
+        release.set()
+        devices.register("second")
+        devices.wait_power("second", 11)
+        daemon.wait_state("ok")
+
+
+class SteppedClock(WallClock):
+    step_s = 0.0
+
+    def now(self):
+        return super().now() + self.step_s
+
+
+def test_a_clock_step_either_way_keeps_the_fleet_served(broker, devices, database_url):
+    clock = SteppedClock()
+    with DaemonThread(clock, broker=broker.url, database=database_url) as daemon:
+        devices.register("leaves", hours=1)
+        devices.register("stays", hours=10, energy_kwh=500)
+        devices.wait_power("leaves", 11)
+        valid_until = devices.wait_power("stays", 11)["valid_until"]
+
+        clock.step_s = 2 * 3600
+        wait_until(lambda: devices.setpoints("leaves")[-1] is None, "the session to end")
+        wait_until(lambda: devices.setpoints("stays")[-1]["valid_until"] > valid_until, "renewal")
+        delivered_kwh = daemon.device("stays")["delivered_kwh"]
+
+        clock.step_s = 3600
+        devices.register("new", now=clock.now())
+        devices.wait_power("new", 11)
+        devices.wait_power("stays", 11)
+        assert delivered_kwh <= daemon.device("stays")["delivered_kwh"] < 23
+        assert daemon.get("/readyz")[0] == 200
+
+
+def test_messages_are_acked_while_the_kernels_compile(broker, devices, sqlite_url, monkeypatch):
+    seen = {}
+
+    def compile_slowly():
+        devices.register("car")
+        seen["ack"] = devices.wait_ack("car")["status"]
+        seen["ready"] = running.daemon.ready()
+        time.sleep(0.1)
+        seen["setpoints"] = list(devices.setpoints("car"))
+
+    monkeypatch.setattr(daemon_module, "warm_up", compile_slowly)
+    running = DaemonThread(broker=broker.url, database=sqlite_url)
+    with running:
+        devices.wait_power("car", 11)
+    assert seen == {"ack": "accepted", "ready": False, "setpoints": []}
