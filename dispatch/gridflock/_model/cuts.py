@@ -1,0 +1,131 @@
+"""A growing choice of the constraints d(W) <= f(W), and the search for those that are broken."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridflock._certificate import Constraint
+from gridflock._kernel import Bools, Floats, Ints
+from gridflock._plan import Plan
+from gridflock._problem import Problem
+
+# Both are shares of the fleet's energy.
+_BROKEN = 1e-9
+_TIGHT = 1e-7
+
+
+class Sets(NamedTuple):
+    """Sets of slots as rows of booleans, and the most that a fleet absorbs in each."""
+
+    slots: Bools
+    energy_kwh: Floats
+
+    def take(self, rows: Bools | Ints) -> "Sets":
+        return Sets(self.slots[rows], self.energy_kwh[rows])
+
+
+def prefixes(problem: Problem, order: Ints) -> Sets:
+    """The first k slots of an order, for every k."""
+    slots = np.argsort(order) <= np.arange(problem.slots)[:, None]
+    return Sets(slots, np.cumsum(problem.greedy_kwh(order)[order]))
+
+
+def chain(problem: Problem) -> Sets:
+    """The sets that are tight at a problem's optimum, smallest first."""
+    level = problem.optimum().level
+    ends = np.flatnonzero(np.diff(np.sort(level), append=-1))
+    return prefixes(problem, np.argsort(level, kind="stable")).take(ends)
+
+
+def projection(problem: Problem, profile_kw: Floats, most_kw: Floats | None = None) -> Problem:
+    """The problem whose optimum is the deliverable profile nearest to a given one.
+
+    Its levels are what each slot gains, so its chain holds the set that is overfilled most.
+    """
+    limit_kw = None if most_kw is None else most_kw - profile_kw
+    return Problem(problem.fleet, -profile_kw, problem.slot_hours, None, limit_kw)
+
+
+def disaggregate(
+    problem: Problem,
+    profile_kw: Floats,
+    levels: Floats,
+    *,
+    method: str,
+    constraints: Sequence[Constraint],
+    cuts_added: int,
+) -> Plan:
+    """The plan for a general solver's profile, whose marginal costs are `levels`.
+
+    The profile is projected, to remove the solver's error, on the face where the sets of lowest
+    level that it fills stay full. Devices then obey Lemma 1 against those levels.
+    """
+    hours = problem.slot_hours
+    order = np.argsort(levels, kind="stable")
+    most = np.cumsum(problem.greedy_kwh(order)[order])
+    full = most - np.cumsum(profile_kw[order]) * hours <= _TIGHT * most[-1]
+    rank = np.empty(problem.slots)
+    rank[order] = np.cumsum(full) - full
+    face = Problem(problem.fleet, -profile_kw, hours, rank, problem.room_kwh / hours - profile_kw)
+    return Plan(
+        problem,
+        face.optimum(),
+        levels=levels,
+        constraints=constraints,
+        gap=np.nan,
+        method=method,
+        cuts_added=cuts_added,
+    )
+
+
+class Cuts:
+    """The sets that a model imposes on one fleet."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.total_kwh = problem.absorbable_kwh(np.arange(problem.slots))
+        self._energy_kwh: dict[bytes, float] = {}
+
+    def __len__(self) -> int:
+        return len(self._energy_kwh)
+
+    @property
+    def sets(self) -> Sets:
+        slots = np.frombuffer(b"".join(self._energy_kwh), np.bool_)
+        energy = np.fromiter(self._energy_kwh.values(), np.float64)
+        return Sets(slots.reshape(-1, self.problem.slots), energy)
+
+    def keep(self, sets: Sets) -> None:
+        """Impose more sets. The whole horizon holds `total_kwh` unless a limit makes it less."""
+        for row, energy in zip(*sets, strict=True):
+            if not row.all() or energy < self.total_kwh * (1 - _BROKEN):
+                self._energy_kwh.setdefault(row.tobytes(), float(energy))
+
+    def keep_deadlines(self) -> None:
+        """Bound the energy taken by each time, between charging at once and at the last moment."""
+        forward = np.arange(self.problem.slots)
+        self.keep(prefixes(self.problem, forward))
+        self.keep(prefixes(self.problem, forward[::-1]))
+
+    def keep_single_slots(self) -> None:
+        single = np.eye(self.problem.slots, dtype=np.bool_)
+        self.keep(Sets(single, np.array([self.problem.absorbable_kwh(row) for row in single])))
+
+    def broken_by(self, profile_kw: Floats) -> Sets:
+        """New sets that a profile overfills: none if it is deliverable.
+
+        An excess like the solver's own error on the constraints that it was given does not count.
+        """
+        taken, kept = profile_kw * self.problem.slot_hours, self.sets
+        error = (kept.slots @ taken - kept.energy_kwh).max(initial=0)
+        error = max(error, -np.minimum(taken, 0).sum(), taken.sum() - self.total_kwh)
+        found = chain(projection(self.problem, profile_kw))
+        excess = found.slots @ taken - found.energy_kwh
+        enough = max(_BROKEN * self.total_kwh, 2 * error) if self.total_kwh else np.inf
+        return found.take(excess > enough)
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        pairs = zip(self.sets.slots, self._energy_kwh.values(), strict=True)
+        kept = [Constraint(np.flatnonzero(row), energy) for row, energy in pairs]
+        return (*kept, Constraint(np.arange(self.problem.slots), self.total_kwh))

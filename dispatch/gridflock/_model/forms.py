@@ -1,0 +1,143 @@
+"""Two ways to state a fleet in cvxpy: as an aggregate under cuts, or device by device."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from gridflock._check import PlanError
+from gridflock._kernel import Floats
+from gridflock._model.cuts import Cuts, chain, disaggregate, projection
+from gridflock._plan import Plan
+from gridflock._problem import Problem
+
+MOST_ROUNDS = 300
+MOST_DEVICE_VARIABLES = 1_000_000
+_MOST_DENSE_ENTRIES = 20_000_000
+_STRENGTHS = (3.0, 1000.0)
+
+
+def rounds() -> Iterator[int]:
+    """Count the rounds of cuts, and fail rather than go on for ever."""
+    yield from range(MOST_ROUNDS)
+    raise PlanError(f"the profile was still not deliverable after {MOST_ROUNDS} rounds of cuts")
+
+
+def trial_prices(price: Floats) -> list[Floats]:
+    """A price of unknown scale, made strong enough to nudge a profile and to decide it."""
+    spread = np.ptp(price)
+    if spread <= 1e-9 * np.abs(price).max():
+        return []
+    return [(price - price.min()) * (strength / spread) for strength in _STRENGTHS]
+
+
+class Rows(NamedTuple):
+    """A fleet's constraints as vector expressions."""
+
+    link: Any
+    """Is zero: the fleet's own sum less `power`. Its multiplier is the price that the fleet sees."""
+    bounds: Any
+    """Is at most zero."""
+    missing: Any
+    """Is at least zero, and zero when all the deliverable energy is delivered."""
+
+
+class Form:
+    """A fleet's mean power per slot as a cvxpy variable, in units of its mean over the horizon."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cuts = problem, Cuts(problem)
+        self.unit_kw = self.cuts.total_kwh / (problem.slots * problem.slot_hours) or 1.0
+        self.unit_kwh = self.unit_kw * problem.slot_hours
+        self.power = cp.Variable(problem.slots)
+        self.cuts_added = 0
+
+    @property
+    def profile_kw(self) -> Floats:
+        return np.asarray(self.power.value * self.unit_kw)
+
+    def rows(self) -> Rows:
+        raise NotImplementedError
+
+    def add_cuts(self, *prices: Floats) -> int:
+        """Cut off the last solution if it cannot be delivered; return how many cuts that took."""
+        return 0
+
+    def plan(self, levels: Floats, method: str, within: Problem | None = None) -> Plan:
+        """Share out the last solution, under the limit of `within`; the caller sets the gap."""
+        return disaggregate(
+            within or self.problem,
+            self.profile_kw,
+            levels,
+            method=method,
+            constraints=self.cuts.constraints(),
+            cuts_added=self.cuts_added,
+        )
+
+
+class Aggregate(Form):
+    """The paper's problem (2), with only the constraints in `cuts`."""
+
+    def rows(self) -> Rows:
+        sets, energy_kwh = self.cuts.sets
+        # On energy taken so far, a set costs two entries for each of its runs of slots.
+        edges = -np.diff(sets.astype(np.int8), axis=1, prepend=0, append=0)[:, 1:]
+        inner = cp.Variable(self.problem.slots)
+        if 3 * np.count_nonzero(edges) < np.count_nonzero(sets):
+            step = sparse.eye_array(inner.size) - sparse.eye_array(inner.size, k=-1)
+            own, taken, total = step.tocsr() @ inner, edges, inner[-1:]
+        else:
+            own, taken, total = inner, sets, cp.sum(inner, keepdims=True)
+        bounds = [-own]
+        if len(sets):
+            bounds.append(sparse.csr_array(taken, dtype=float) @ inner - energy_kwh / self.unit_kwh)
+        missing = self.cuts.total_kwh / self.unit_kwh - total
+        return Rows(own - self.power, cp.hstack(bounds), missing)
+
+    def add_cuts(self, *prices: Floats) -> int:
+        """With the broken sets come those that the fleet would fill in answer to `prices`.
+
+        At the optimum's own prices these are exactly the sets that matter, so they save most of
+        the rounds. A price of 1 moves the profile by one unit.
+        """
+        before = len(self.cuts)
+        self.cuts.keep(self.cuts.broken_by(self.profile_kw))
+        if len(self.cuts) > before:
+            for price in prices:
+                moved_kw = self.profile_kw - price * self.unit_kw
+                self.cuts.keep(chain(projection(self.problem, moved_kw)))
+        self.cuts_added += len(self.cuts) - before
+        return len(self.cuts) - before
+
+
+class Individual(Form):
+    """The paper's problem (1): a variable for each device and each slot that it is present in."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        fits = len(problem.fleet) * problem.slots <= _MOST_DENSE_ENTRIES
+        if not fits or np.count_nonzero(problem.capacity_kwh()) > MOST_DEVICE_VARIABLES:
+            raise ValueError(
+                f"method 'individual' cannot finish at this size: {len(problem.fleet):,} devices "
+                f"in {problem.slots} slots need more than {MOST_DEVICE_VARIABLES:,} variables; "
+                "use method='exact'"
+            )
+
+    def rows(self) -> Rows:
+        wanting = self.problem.deliverable_kwh > 0
+        if not wanting.any():
+            return Rows(-self.power, -self.power, -cp.sum(self.power, keepdims=True))
+        capacity = self.problem.capacity_kwh()[wanting]
+        unit_kwh = capacity.max()
+        device, slot = np.nonzero(capacity)
+        entry, ones = np.arange(len(slot)), np.ones(len(slot))
+        taken = cp.Variable(len(slot))
+        by_device = sparse.csr_array((ones, (device, entry)))
+        by_slot = sparse.csr_array((ones, (slot, entry)), shape=(self.problem.slots, len(slot)))
+        return Rows(
+            by_slot @ taken * (unit_kwh / self.unit_kwh) - self.power,
+            cp.hstack([-taken, taken - capacity[device, slot] / unit_kwh]),
+            self.problem.deliverable_kwh[wanting] / unit_kwh - by_device @ taken,
+        )
