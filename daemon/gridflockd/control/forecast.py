@@ -29,6 +29,7 @@ _COHORTS_PER_DAY = 10_000
 _COHORTS_PER_SOLVE = 1_000
 _PENDING_CALLS = 1_000
 _FINEST_GRAIN = 8.0
+_TIE_PRICE = 0.01
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,10 @@ def look_ahead(
     )
     plan = gridflock.solve(fleet, demand_kw, slot_hours, price, limit_kw)
     expected_kw = plan.device_kw()[: expected.shape[1]].sum(axis=0)
-    return Outlook(expected_kw, price)
+    if price is None or limit_kw is None:
+        return Outlook(expected_kw, price)
+    # Where the limit will deny somebody energy, the marginal price is infinite: dearer than all.
+    return Outlook(expected_kw, np.minimum(plan.levels, price.max() + np.ptp(price) + _TIE_PRICE))
 
 
 def _table(cohorts: Cohorts) -> Floats:

@@ -110,21 +110,20 @@ def _regularity(text: str, separator: str) -> tuple[int, int]:
 def _records(text: str, separator: str, reading: Reading) -> Iterator[tuple[int, list[Cell]]]:
     rows = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     unclosed = "a quotation mark opens here and swallows the rows below; close or remove it"
-    number = 1
+    number, width = 1, 2
     try:
         for cells in rows:
-            if rows.line_num > number and any(_holds_rows(cell, separator) for cell in cells):
+            if rows.line_num > number and any(_holds_a_row(c, separator, width) for c in cells):
                 raise reading.error(unclosed, number)
             yield number, [cell.strip() for cell in cells]
-            number = rows.line_num + 1
+            number, width = rows.line_num + 1, max(width, len(cells))
     except csv.Error:
         too_long = f"a field is longer than {csv.field_size_limit():,} characters"
         raise reading.error(unclosed if rows.line_num > number else too_long, number) from None
 
 
-def _holds_rows(cell: str, separator: str) -> bool:
-    lines = cell.split("\n")
-    return len(lines) > 1 and sum(line.count(separator) for line in lines[:2]) >= 4
+def _holds_a_row(cell: str, separator: str, width: int) -> bool:
+    return any(line.count(separator) >= width - 1 for line in cell.split("\n")[1:])
 
 
 def _parse_json(text: str, reading: Reading) -> Any:

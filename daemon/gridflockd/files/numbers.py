@@ -23,6 +23,7 @@ _NUMBER = re.compile(
     r"([eE][+-]?\d{1,3})? ?([^\d\s].*)?",
     re.ASCII,
 )
+_BOOKKEEPERS_MINUS = re.compile(r"^\(([^-]+)\)$|^([^-]+)-$")
 _SHAPES: dict[DecimalMark, re.Pattern[str]] = {
     "point": re.compile(r"(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?"),
     "comma": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
@@ -52,7 +53,9 @@ class _Spelling:
 @lru_cache(maxsize=65_536)
 def _spelling(text: str) -> _Spelling:
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
+    if len(text) > _LONGEST_NUMBER:
+        return _Spelling({})
+    match = _NUMBER.fullmatch(_BOOKKEEPERS_MINUS.sub(r"-\1\2", text))
     if match is None or (match[5] and not is_unit(match[5])) or (match[1] and match[2]):
         return _Spelling({})
     sign, exponent = match[1] + match[2], match[4] or ""

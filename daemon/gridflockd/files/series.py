@@ -12,6 +12,7 @@ from gridflockd.files.grid import Document, Grid, grids_of, load
 from gridflockd.files.numbers import NumberReader, short_name
 from gridflockd.files.periods import read_periods
 from gridflockd.files.reading import FileError, Hints, Reading, counted, quoted
+from gridflockd.files.stamps import EARLIEST_S
 from gridflockd.files.table import Table, find_table, is_missing
 from gridflockd.files.units import unit_in
 
@@ -43,7 +44,10 @@ def _from_json(document: Document, kind: Kind, reading: Reading, hints: Hints) -
     feed_fault = None
     if not any(_VALUES[kind].name in field for field in hints.columns):
         try:
-            return _from_feed(parse_feed(document.content), document, kind, reading, hints)
+            feed = parse_feed(document.content)
+            # Seconds where the feed has milliseconds would land in 1970; a table tells them apart.
+            if (feed.intervals.start_s > EARLIEST_S).all():
+                return _from_feed(feed, document, kind, reading, hints)
         except FeedError as error:
             feed_fault = str(error)
     own_unit = _OWN_UNITS[kind] if isinstance(document.content, list) else ""

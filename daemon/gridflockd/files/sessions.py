@@ -1,5 +1,6 @@
 """A log of charging sessions."""
 
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -49,13 +50,6 @@ class Sessions:
         ]
         return Sessions(*taken)
 
-    @property
-    def deliverable_kwh(self) -> Floats:
-        """What each could draw with no limit but its own rating."""
-        return np.minimum(
-            self.energy_kwh, self.power_kw * (self.departure_s - self.arrival_s) / 3600
-        )
-
 
 def read_sessions(
     path: Path,
@@ -63,6 +57,7 @@ def read_sessions(
     *,
     power_kw: float | None = None,
     max_power_kw: float = np.inf,
+    max_energy_kwh: float = np.inf,
     sites: Collection[str] | None = None,
 ) -> tuple[Sessions, Reading]:
     """`power_kw` rates the rows that have no rating. `sites`, if given, are the names allowed."""
@@ -70,7 +65,7 @@ def read_sessions(
     loaded = load(reading, hints)
     grids = grids_of(loaded, reading) if isinstance(loaded, Document) else loaded
     table = find_table("sessions", grids, headers.SESSION_FIELDS, reading, hints)
-    arrival_s, departure_s = _stays(table)
+    arrival_s, departure_s = np.round(_stays(table), 3)
     energy_kwh, rated_kw, min_power_kw, priority = _amounts(table, power_kw)
     id_column = _id_column(table)
     sessions = Sessions(
@@ -79,7 +74,7 @@ def read_sessions(
         np.array(table.numbers, dtype=np.int64),
         *(arrival_s, departure_s, energy_kwh, rated_kw, min_power_kw, priority),
     )
-    _reject_impossible(table, sessions, max_power_kw)
+    _reject_impossible(table, sessions, max_power_kw, max_energy_kwh)
     if id_column:
         _reject_repeats(table, sessions)
     sessions = sessions.take(~np.isin(sessions.row, list(reading.unusable)))
@@ -201,11 +196,14 @@ def _sites(table: Table, known: Collection[str] | None) -> list[str]:
 def _configured_site(name: str, known: Collection[str]) -> str | None:
     if name in known:
         return name
-    alike = [site for site in known if site.casefold() == name.casefold()]
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    alike = [site for site in known if unicodedata.normalize("NFKC", site).casefold() == plain]
     return alike[0] if len(alike) == 1 else "" if is_missing(name) else None
 
 
-def _reject_impossible(table: Table, sessions: Sessions, max_power_kw: float) -> None:
+def _reject_impossible(
+    table: Table, sessions: Sessions, max_power_kw: float, max_energy_kwh: float
+) -> None:
     stay_s, rated_kw = sessions.departure_s - sessions.arrival_s, sessions.power_kw
     faults = {
         "no arrival": np.isnan(sessions.arrival_s),
@@ -214,6 +212,9 @@ def _reject_impossible(table: Table, sessions: Sessions, max_power_kw: float) ->
         f"the stay is longer than {MAX_STAY_DAYS} days": stay_s > MAX_STAY_DAYS * DAY_S,
         "no energy_kwh": np.isnan(sessions.energy_kwh),
         "energy_kwh is negative": sessions.energy_kwh < 0,
+        f"energy_kwh is above {max_energy_kwh:g}; if it is in Wh, give --unit energy=Wh": (
+            sessions.energy_kwh > max_energy_kwh
+        ),
         "no power_kw; --power-kw KW fills it in": np.isnan(rated_kw),
         "power_kw is not above zero": rated_kw <= 0,
         f"power_kw is above {max_power_kw:g}; if it is in watts, give --unit power=W": (

@@ -6,12 +6,14 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
+from gridflockd.control.times import LATEST_S
 from gridflockd.files.grid import Cell
 from gridflockd.files.reading import DateOrder
 from gridflockd.files.units import words
 
 DAY_S = 86_400
 YEARS = range(1990, 2200)
+EARLIEST_S = 631_152_000
 
 _UNIX_EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal() - _UNIX_EPOCH
@@ -104,7 +106,7 @@ def _from_number(number: float) -> Stamp | None:
     if 19_900_101 <= number < 22_000_101 and number.is_integer():
         return _from_text(f"{number:.0f}") if _COMPACT.match(f"{number:.0f}") else None
     for per_second in (1, 1000):
-        if 6.4e8 <= number / per_second < 7.2e9:
+        if EARLIEST_S <= number / per_second < LATEST_S:
             days, rest = divmod(number / per_second, DAY_S)
             return Stamp(Day(((None, int(days)),)), rest, 0)
     return None

@@ -179,7 +179,7 @@ def _is_data(row: Sequence[Cell]) -> bool:
 
 def _under_groups(above: list[str], titles: list[str]) -> list[str]:
     """Headers of two rows, such as a merged `Start` over `Date` and `Time`."""
-    if sum(map(bool, titles)) < 3 or any(map(is_unit, titles)):
+    if sum(map(bool, titles)) < 3 or all(map(is_unit, filter(None, titles))):
         return titles
     joined, group = [], ""
     for over, title in zip_longest(above[: len(titles)], titles, fillvalue=""):
@@ -200,6 +200,8 @@ def _body(grid: Grid, header: _Header, reading: Reading) -> tuple[list[str], Gri
     usual_width = max([len(titles), *(width for width, _ in widths.most_common(1))])
     asides = []
     for row, number in zip(grid.rows[first:], grid.numbers[first:], strict=True):
+        if all(map(is_missing, row)):
+            continue
         if row == grid.rows[header.index] or _is_total(row):
             asides.append(number)
         elif len(row) > usual_width or any(cell != "" for cell in row[len(titles) :]):
@@ -221,7 +223,8 @@ def _body(grid: Grid, header: _Header, reading: Reading) -> tuple[list[str], Gri
 
 def _is_units_row(row: Sequence[Cell]) -> bool:
     texts = [cell for cell in row if isinstance(cell, str) and cell]
-    return any(map(is_unit, texts)) and not any(
+    bracketed = bool(texts) and all(text[0] in "([" for text in texts)
+    return (bracketed or any(map(is_unit, texts))) and not any(
         isinstance(cell, float) or cell[:1].isdigit() for cell in row
     )
 

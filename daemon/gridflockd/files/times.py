@@ -184,6 +184,8 @@ class TimeReader:
         doubtful = [day for day in open_days if len({number for _, number in day.choices}) > 1]
         if len(possible) == 1 or (possible and not doubtful):
             return self._settle(min(possible), "")
+        if "dmy" in possible and any("mtu" in words(title) for title in self._table.headers):
+            return self._settle("dmy", ", as ENTSO-E writes them")
         if given:
             return self._settle(given, ", as --date-order says")
         if "dmy" in possible and all(day.dotted for day in open_days):

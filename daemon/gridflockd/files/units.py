@@ -22,6 +22,7 @@ _CURRENCIES |= {"huf", "aud", "cad", "nzd", "currency"}
 _ELECTRIC = re.compile(r"([kmg]?)w(h?)")
 _SPELLED_OUT = (
     (re.compile(r"(?:(k)ilo|(m)ega|(g)iga)?watts?[ _-]?(?:(h)ours?)?"), r" \1\2\3w\4 "),
+    (re.compile(r"(?<=\b[km]w)\s*[·⋅*.-]?\s*h\b"), "h"),
     (re.compile(r"co2(?:eq?)?"), " co2 "),
     (re.compile(r"/|(?<![a-z])(?:pro|je|par)(?![a-z])"), " per "),
     (re.compile(r"[€£$]"), " currency "),
@@ -29,7 +30,7 @@ _SPELLED_OUT = (
     (re.compile(r"ø"), "o"),
 )
 _WORD_STARTS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
-_CAMEL_UNIT = re.compile(r"(?:k|K(?=W)|M|G)Wh?(?![a-z])|(?:KWH|kWH|MWH|KwH|kwH)")
+_CAMEL_UNIT = re.compile(r"(?:[kKmMG][Ww][Hh]|[kK][Ww]|[MG]W)(?![a-z])")
 
 UNIT_WORDS = {*_HUNDREDTHS, *_CURRENCIES, *_GRAMS, "per", "co2"}
 UNIT_WORDS |= {f"{prefix}w{hours}" for prefix in _PREFIXES for hours in ("", "h")}
