@@ -1,0 +1,1 @@
+"""Executable schedules on exact event times, under a tree of limits."""

@@ -1,0 +1,100 @@
+"""A proof of how good a schedule is, by Lagrangian duality.
+
+Give every node a marginal cost, with no cell's below its parent's. Then no schedule that delivers
+`e_j` to each device j has a lower objective than
+
+    sum_j (cost_j e_j - sum_arcs capacity (cost_j - cost_cell)+)
+    - sum_cells capacity (cost_cell - cost_parent) + sum_slots min_y (objective(y) - cost_slot y).
+
+That holds for any costs, so a fault in the optimiser shows as a gap. The optimiser's levels are the
+costs that close it. With costs of 1 in the scarce part and 0 elsewhere, it bounds the energy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridflock._kernel import Floats, Ints
+from gridflock._schedule.cells import Cells
+from gridflock._schedule.compiled import entry
+from gridflock._schedule.levels import Levels
+from gridflock._schedule.network import Network, arc_capacity
+from gridflock._schedule.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """No schedule beats `constant + device_cost @ drawn`, or draws more than `most_kwh`."""
+
+    constant: float
+    device_cost: Floats
+    most_kwh: float
+
+    def gap(self, task: Task, drawn_kwh: Floats, aggregate_kw: Floats) -> float:
+        value, scale = objective(task, aggregate_kw)
+        above = (value - self.constant - float(self.device_cost @ drawn_kwh)) / max(scale, 1e-9)
+        missing = (self.most_kwh - float(drawn_kwh.sum())) / max(self.most_kwh, 1e-9)
+        return max(above, missing, 0.0)
+
+
+def objective(task: Task, aggregate_kw: Floats) -> tuple[float, float]:
+    """What the fleet adds to the cost or to half the squared load, and the size of its terms."""
+    if task.price is None:
+        terms = task.hours * aggregate_kw * (task.other_kw + aggregate_kw / 2)
+        size = task.hours * aggregate_kw * (np.abs(task.other_kw) + aggregate_kw / 2)
+        return float(terms.sum()), float(size.sum())
+    terms = slot_costs(task, task.other_kw, aggregate_kw)
+    energy = float(task.hours @ aggregate_kw)
+    floor = 1e-3 * energy * float(np.abs(task.price).max())
+    return float(terms.sum()), max(float(np.abs(terms).sum()), floor)
+
+
+def slot_costs(task: Task, other_kw: Floats, aggregate_kw: Floats) -> Floats:
+    """What the fleet's energy costs in each slot: it first uses what would be exported."""
+    assert task.price is not None and task.export_price is not None
+    local = np.minimum(aggregate_kw, np.maximum(-other_kw, 0.0))
+    return task.hours * (task.export_price * local + task.price * (aggregate_kw - local))
+
+
+def prove(
+    task: Task, net: Network, cells: Cells, order: Ints, levels: Levels, prices: Floats
+) -> Bound:
+    slots, count = len(task.hours), len(cells.start)
+    scarce = levels.rank >= len(prices)
+    if task.price is None or task.export_price is None:
+        cost = np.where(scarce, levels.load.max(where=~scarce, initial=0.0), levels.load)
+        constant = -float(task.hours @ np.maximum(cost[:slots] - task.other_kw, 0.0) ** 2) / 2
+    else:
+        cost = prices[np.minimum(levels.rank, len(prices) - 1)]
+        cost[:slots] = np.minimum(cost[:slots], task.price)
+        surplus = np.maximum(-task.other_kw, 0.0) * task.hours
+        constant = -float(surplus @ np.maximum(cost[:slots] - task.export_price, 0.0))
+    constant -= _rents(net, cells.capacity, cost)
+    most = float(task.needed_kwh.sum())
+    if scarce.any():
+        scarce[:slots] = False
+        most = float(task.needed_kwh[order[~scarce[count:]]].sum())
+        most += _rents(net, cells.capacity, scarce.astype(np.float64))
+    device_cost = np.empty(len(order))
+    device_cost[order] = cost[count:]
+    return Bound(constant, device_cost, most)
+
+
+@entry
+def _rents(net: Network, capacity: Floats, cost: Floats) -> float:
+    """The sum of capacity times the fall in cost over every arc and cell. Mends the cells' costs."""
+    cells, total = len(capacity), 0.0
+    for cell in range(cells):
+        if net.parent[cell] >= 0:
+            above = cost[net.parent[cell]]
+            if capacity[cell] < np.inf and cost[cell] > above:
+                total += capacity[cell] * (cost[cell] - above)
+            else:
+                cost[cell] = above
+    for device in range(len(net.rated)):
+        own, rent = cost[cells + device], 0.0
+        for cell in range(net.first[device], net.stop[device]):
+            if own > cost[cell]:
+                rent += arc_capacity(net, device, cell) * (own - cost[cell])
+        total += rent
+    return total

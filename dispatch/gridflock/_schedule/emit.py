@@ -1,0 +1,109 @@
+"""From energy on arcs to segments of constant power."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridflock._kernel import Floats, Ints
+from gridflock._schedule.compiled import entry, inlined
+from gridflock._schedule.network import (
+    NOISE_KW,
+    Network,
+    below_minimum,
+    ends_the_cell,
+    first_above,
+    is_on,
+    presence,
+)
+from gridflock._schedule.segments import Segments
+from gridflock._schedule.turns import DUST_KWH
+
+
+class Output(NamedTuple):
+    """Segments being written device by device. `offsets[j + 1]` is the count so far."""
+
+    offsets: Ints
+    start: Floats
+    end: Floats
+    power: Floats
+
+    @classmethod
+    def sized(cls, devices: int, size: int) -> "Output":
+        return cls(np.zeros(devices + 1, np.int64), *np.empty((3, size)))
+
+    def segments(self) -> Segments:
+        count = self.offsets[-1]
+        return Segments(self.offsets, self.start[:count], self.end[:count], self.power[:count])
+
+
+def emit(net: Network, turns: Floats) -> Segments:
+    size = min(len(net.drawn), 12 * len(net.rated)) + len(net.arrival) + len(turns)
+    while not _emit(net, turns, output := Output.sized(len(net.rated), size + 1)):
+        size *= 4
+    return output.segments()
+
+
+@inlined
+def append(out: Output, device: int, start: float, end: float, power: float) -> None:
+    """Add a segment, or lengthen the last. When `out` is full, its last row is overwritten."""
+    if end <= start or power <= 10 * NOISE_KW:
+        return
+    last = out.offsets[device + 1] - 1
+    if (
+        last >= out.offsets[device]
+        and out.end[last] == start
+        and abs(out.power[last] - power) <= 10 * NOISE_KW
+    ):
+        out.end[last], out.power[last] = end, min(out.power[last], power)
+    else:
+        row = min(last + 1, len(out.start) - 1)
+        out.start[row], out.end[row], out.power[row] = start, end, power
+        out.offsets[device + 1] = row + 1
+
+
+@entry
+def _emit(net: Network, turns: Floats, out: Output) -> bool:
+    """False if `out` is too short."""
+    turn = 0
+    for device in range(len(net.rated)):
+        out.offsets[device + 1] = out.offsets[device]
+        for cell in range(net.first[device], net.stop[device]):
+            first_turn = turn
+            while turn < len(turns) and turns[turn, 0] == device and turns[turn, 1] < net.end[cell]:
+                power = _in_range(net, device, turns[turn, 3])
+                append(out, device, turns[turn, 1], turns[turn, 2], power)
+                turn += 1
+            if turn == first_turn and is_on(net, device, cell):
+                _emit_arc(net, device, cell, out)
+        # A turn too short for the clock can start at the very end of the device's last cell.
+        while turn < len(turns) and turns[turn, 0] == device:
+            turn += 1
+    return bool(out.offsets[-1] < len(out.start))
+
+
+@inlined
+def _in_range(net: Network, device: int, power: float) -> float:
+    """Remove the rounding from a power that is meant to be the rating or the minimum."""
+    if power >= net.rated[device] - NOISE_KW:
+        return float(net.rated[device])
+    return float(net.minimum[device] if 0 < power <= net.minimum[device] + NOISE_KW else power)
+
+
+@inlined
+def _emit_arc(net: Network, device: int, cell: int, out: Output) -> None:
+    """Constant power or, below the minimum, the minimum for a part of the time."""
+    energy = net.drawn[net.base[device] + cell]
+    power, duty = energy / presence(net, device, cell), 1.0
+    if net.minimum[device] > 0 and below_minimum(net, device, cell) > 0:
+        duty = power / net.minimum[device] if energy > DUST_KWH else 0.0
+    stop = net.window[device + 1]
+    window = first_above(net.departure, net.window[device], stop, net.start[cell])
+    while window < stop and net.arrival[window] < net.end[cell]:
+        start = max(net.start[cell], net.arrival[window])
+        end = min(net.end[cell], net.departure[window])
+        if duty < 1 and ends_the_cell(net, device, cell):
+            start = max(start, end - duty * (end - start))
+        elif duty < 1:
+            end = min(end, start + duty * (end - start))
+        append(out, device, start, end, _in_range(net, device, power))
+        window += 1

@@ -1,0 +1,242 @@
+"""The exact optimum, by splitting the network at minimum cuts until each part is one level.
+
+Energy leaves the network at *outlets*: at a slot, where it costs (rank of the price, total load),
+or at a device as shortfall, where it costs (rank of the priority, stored kWh missing). Every
+shortfall ranks above every price, so the most energy comes first. The outflows form a polymatroid,
+on which this decomposition is exact for all of those aims at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridflock._kernel import Floats, Ints
+from gridflock._schedule.compiled import entry, inlined, part
+from gridflock._schedule.maxflow import OUTSIDE, Search, balance
+from gridflock._schedule.network import NOISE_KWH, Costs, Members, Network
+
+
+class Shortfalls(NamedTuple):
+    rank: Ints
+    efficiency: Floats
+    needed: Floats
+
+
+class Levels(NamedTuple):
+    """For each node (cells, then devices), the marginal cost of energy at the optimum."""
+
+    rank: Ints
+    load: Floats
+
+
+class _Group(NamedTuple):
+    """The nodes `order[first:stop]`, whose levels are known to lie within these bounds."""
+
+    first: int
+    stop: int
+    low_rank: int
+    high_rank: int
+    low_load: float
+    high_load: float
+
+
+class _Outlets(NamedTuple):
+    """At the level `load` an outlet takes `(load - offset) * weight`, kept within its bounds."""
+
+    node: Ints
+    offset: Floats
+    weight: Floats
+    least: Floats
+    most: Floats
+
+
+def optimise(net: Network, members: Members, costs: Costs, shortfalls: Shortfalls) -> Levels:
+    """Turn a feasible flow into an optimal one, changing little. This uses up `members`."""
+    nodes, outlets = len(net.start) + len(net.rated), len(costs.rank) + len(net.rated)
+    order, queue, path = np.empty((3, nodes + 1), np.int32)
+    order[:] = np.arange(nodes + 1)
+    search = Search(
+        order=order,
+        label=np.full(nodes, OUTSIDE, np.int32),
+        excess=np.zeros(nodes),
+        cursor=np.empty(nodes, np.int64),
+        queue=queue,
+        path=path,
+        first=net.first.copy(),
+        stop=net.stop.copy(),
+    )
+    levels = Levels(np.empty(nodes, np.int64), np.empty(nodes))
+    scratch = _Outlets(np.empty(outlets, np.int64), *np.empty((4, outlets)))
+    # The smaller half of a split is taken first, so at most one group waits per halving.
+    _decompose(net, members, costs, shortfalls, search, scratch, levels, np.empty((66, 6)))
+    return levels
+
+
+@entry
+def _decompose(
+    net: Network,
+    members: Members,
+    costs: Costs,
+    shortfalls: Shortfalls,
+    search: Search,
+    outlets: _Outlets,
+    levels: Levels,
+    stack: Floats,
+) -> None:
+    dearest = 0
+    for rank in costs.rank:
+        dearest = max(dearest, rank)
+    top = dearest
+    for device in range(len(net.short)):
+        if net.short[device] > NOISE_KWH:
+            top = max(top, shortfalls.rank[device])
+    _store(stack, np.int64(0), _Group(np.int64(0), len(levels.rank), 0, top, -np.inf, np.inf))
+    waiting = 1
+    while waiting:
+        waiting -= 1
+        row = stack[waiting]
+        group = _Group(int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4], row[5])
+        low, high, has_cells = _ranks_present(net, costs, shortfalls, search, group)
+        pivot = dearest if low <= dearest < high else (low + high) // 2
+        count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
+        load, noise = _aim(net, search, outlets, count, group, low < high)
+        middle = group.first
+        if has_cells:
+            middle = balance(net, members, search, group.first, group.stop, noise, low < high)
+        for index in range(count):
+            search.excess[outlets.node[index]] = 0.0
+        if has_cells and low < high:
+            lower = _Group(group.first, middle, low, pivot, -np.inf, np.inf)
+            upper = _Group(middle, group.stop, pivot + 1, high, -np.inf, np.inf)
+        elif group.first < middle < group.stop:
+            lower = _Group(group.first, middle, low, low, group.low_load, load)
+            upper = _Group(middle, group.stop, low, low, load, group.high_load)
+        else:
+            for index in range(group.first, group.stop):
+                levels.rank[search.order[index]], levels.load[search.order[index]] = low, load
+            continue
+        lower_first = middle - group.first < group.stop - middle
+        _store(stack, waiting, upper if lower_first else lower)
+        _store(stack, waiting + 1, lower if lower_first else upper)
+        waiting += 2
+
+
+@inlined
+def _store(stack: Floats, row: int, group: _Group) -> None:
+    stack[row, 0], stack[row, 1], stack[row, 2] = group.first, group.stop, group.low_rank
+    stack[row, 3], stack[row, 4], stack[row, 5] = group.high_rank, group.low_load, group.high_load
+
+
+@part
+def _ranks_present(
+    net: Network, costs: Costs, shortfalls: Shortfalls, search: Search, group: _Group
+) -> tuple[int, int, bool]:
+    """The group's lowest rank and its highest that holds energy, and whether it has any cell."""
+    cells, low, high, has_cells = len(net.start), group.high_rank, group.low_rank, False
+    for index in range(group.first, group.stop):
+        node = search.order[index]
+        has_cells |= node < cells
+        if node >= cells:
+            low = min(low, shortfalls.rank[node - cells])
+            if net.short[node - cells] > NOISE_KWH:
+                high = max(high, shortfalls.rank[node - cells])
+        elif node < len(costs.rank):
+            exports = costs.export_rank[node] >= group.low_rank
+            low = min(low, costs.export_rank[node] if exports else costs.rank[node])
+            if net.flow[node] > costs.surplus[node] + NOISE_KWH:
+                high = max(high, costs.rank[node])
+            elif net.flow[node] > NOISE_KWH:
+                high = max(high, costs.export_rank[node])
+    low = max(low, group.low_rank)
+    return low, max(low, min(high, group.high_rank)), has_cells
+
+
+@part
+def _list_outlets(
+    net: Network,
+    costs: Costs,
+    shortfalls: Shortfalls,
+    search: Search,
+    group: _Group,
+    outlets: _Outlets,
+    rank: int,
+    by_rank: bool,
+) -> int:
+    """Bound each outlet by what it takes below this rank and up to it. Returns their number."""
+    cells, count = len(net.start), 0
+    for index in range(group.first, group.stop):
+        node = search.order[index]
+        if node >= cells:
+            if shortfalls.rank[node - cells] > rank and not by_rank:
+                continue
+            offset, weight, least = 0.0, 1 / shortfalls.efficiency[node - cells], 0.0
+            most = np.inf if by_rank else shortfalls.needed[node - cells]
+            most = most if shortfalls.rank[node - cells] <= rank else 0.0
+        elif node < len(costs.rank):
+            offset, weight = costs.other_kw[node], net.end[node] - net.start[node]
+            least = costs.surplus[node] if costs.export_rank[node] < rank else 0.0
+            most = costs.surplus[node] if costs.export_rank[node] <= rank else 0.0
+            most = np.inf if costs.rank[node] <= rank else most
+        else:
+            continue
+        outlets.node[count], outlets.offset[count], outlets.weight[count] = node, offset, weight
+        outlets.least[count], outlets.most[count] = most if by_rank else least, most
+        count += 1
+    return count
+
+
+@inlined
+def _outflow(net: Network, node: int) -> float:
+    return float(net.flow[node] if node < len(net.start) else net.short[node - len(net.start)])
+
+
+@part
+def _aim(
+    net: Network, search: Search, outlets: _Outlets, count: int, group: _Group, by_rank: bool
+) -> tuple[float, float]:
+    """Set each outlet's excess over what it would take at the group's one level.
+
+    Returns that level, and the excess that counts as rounding.
+    """
+    total, size, low, high = 0.0, 0.0, np.inf, -np.inf
+    for index in range(count):
+        held = _outflow(net, outlets.node[index])
+        total += held
+        size = max(size, held + abs(outlets.offset[index]) * outlets.weight[index] * 0.01)
+        low = min(low, outlets.offset[index])
+        high = max(high, outlets.offset[index] + held / outlets.weight[index])
+    if count == 0:
+        low = high = 0.0
+    low = min(max(low, group.low_load), group.high_load)
+    high = max(min(high, group.high_load), low)
+    noise = NOISE_KWH + 1e-12 * size
+    load = low if by_rank else _common_load(outlets, count, total, low, high, noise / 4)
+    for index in range(count):
+        wanted = (load - outlets.offset[index]) * outlets.weight[index]
+        wanted = min(max(wanted, outlets.least[index]), outlets.most[index])
+        search.excess[outlets.node[index]] = _outflow(net, outlets.node[index]) - wanted
+    return load, noise
+
+
+@part
+def _common_load(
+    outlets: _Outlets, count: int, total: float, low: float, high: float, noise: float
+) -> float:
+    """The level at which the outlets take `total`: Newton's method within a shrinking bracket."""
+    load = high
+    for _ in range(200):
+        taken, slope = 0.0, 0.0
+        for index in range(count):
+            wanted = (load - outlets.offset[index]) * outlets.weight[index]
+            taken += min(max(wanted, outlets.least[index]), outlets.most[index])
+            if outlets.least[index] < wanted <= outlets.most[index]:
+                slope += outlets.weight[index]
+        if abs(taken - total) <= noise:
+            break
+        low, high = (low, load) if taken > total else (load, high)
+        guess = load + (total - taken) / slope
+        guess = guess if low <= guess <= high else (low + high) / 2
+        if guess == load:
+            break
+        load = guess
+    return load

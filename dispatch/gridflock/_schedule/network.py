@@ -1,0 +1,224 @@
+"""The flow network: device -> cell of its zone -> cell of the parent zone -> ... -> slot.
+
+A device has one *arc* to each cell from `first[j]` up to `stop[j]`; the arc to cell c has the index
+`base[j] + c`. Nothing is stored for a time at which a device is away, so the size is linear in the
+summed length of the stays. The first cells are the slots.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridflock._kernel import Bools, Floats, Ints
+from gridflock._schedule.compiled import entry, inlined
+
+Indices = NDArray[np.int32]
+
+NOISE_KW = 1e-9
+"""Less power than this is rounding."""
+NOISE_SHARE = 1e-10
+"""The same, as a share of an arc's capacity."""
+NOISE_KWH = 1e-10
+
+# The bits of an arc's state.
+GIVES = 1
+TAKES = 2
+
+
+class Network(NamedTuple):
+    # Devices.
+    rated: Floats
+    minimum: Floats
+    running: Bools
+    """On just before now, and present now."""
+    short: Floats
+    """The energy that has no place yet."""
+    first: Ints
+    stop: Ints
+    base: Ints
+    window: Ints
+    """Offsets into the windows."""
+    arrival: Floats
+    departure: Floats
+    # Cells.
+    start: Floats
+    end: Floats
+    parent: Ints
+    slot: Ints
+    capacity: Floats
+    ceiling: Floats
+    flow: Floats
+    # Arcs.
+    drawn: Floats
+    state: NDArray[np.uint8]
+
+
+class Costs(NamedTuple):
+    """What orders the slots: the rank of the price first, and the total load among equal ranks."""
+
+    rank: Ints
+    export_rank: Ints
+    """The rank of the first `surplus` kWh, which would otherwise be exported."""
+    surplus: Floats
+    other_kw: Floats
+
+
+class Members(NamedTuple):
+    """What feeds each cell: its child cells, then its devices j as `cell count + j`, in order."""
+
+    first: Ints
+    stop: Ints
+    node: Indices
+
+
+@inlined
+def first_above(values: Floats, low: int, high: int, bound: float) -> int:
+    """The first index in a sorted range whose value exceeds `bound`, or `high`."""
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] > bound:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@inlined
+def presence(net: Network, device: int, cell: int) -> float:
+    """The hours that the device spends in the cell."""
+    window, stop = net.window[device], net.window[device + 1]
+    start, end = net.start[cell], net.end[cell]
+    if stop - window == 1:
+        return float(min(end, net.departure[window]) - max(start, net.arrival[window]))
+    window, hours = first_above(net.departure, window, stop, start), 0.0
+    while window < stop and net.arrival[window] < end:
+        hours += min(end, net.departure[window]) - max(start, net.arrival[window])
+        window += 1
+    return hours
+
+
+@inlined
+def arc_capacity(net: Network, device: int, cell: int) -> float:
+    if net.minimum[device] > net.ceiling[cell] + NOISE_KW:
+        return 0.0
+    return float(net.rated[device] * presence(net, device, cell))
+
+
+@inlined
+def arc_spare(net: Network, device: int, cell: int) -> float:
+    return float(arc_capacity(net, device, cell) - net.drawn[net.base[device] + cell])
+
+
+@inlined
+def arc_state(drawn: float, capacity: float) -> int:
+    noise = NOISE_SHARE * capacity
+    return GIVES * (drawn > noise) + TAKES * (capacity - drawn > noise)
+
+
+@inlined
+def change_arc(net: Network, device: int, cell: int, energy: float) -> None:
+    """Change one arc alone. The caller keeps the flows above it and the device's total right."""
+    arc = net.base[device] + cell
+    net.drawn[arc] += energy
+    net.state[arc] = arc_state(net.drawn[arc], arc_capacity(net, device, cell))
+
+
+@inlined
+def draw(net: Network, device: int, cell: int, energy: float) -> None:
+    """Let the device draw this much more (or less) in the cell."""
+    change_arc(net, device, cell, energy)
+    net.short[device] -= energy
+    while cell >= 0:
+        net.flow[cell] += energy
+        cell = net.parent[cell]
+
+
+@inlined
+def headroom(net: Network, cell: int) -> float:
+    """The energy that still fits into the cell and all above it."""
+    least = np.inf
+    while net.parent[cell] >= 0:
+        least = min(least, net.capacity[cell] - net.flow[cell])
+        cell = net.parent[cell]
+    return least if least > NOISE_KW * (net.end[cell] - net.start[cell]) * 1e-3 else 0.0
+
+
+@inlined
+def is_on(net: Network, device: int, cell: int) -> bool:
+    """Whether the device draws in the cell. Just before its first cell, whether it is running."""
+    if cell < net.first[device]:
+        return bool(net.running[device])
+    return bool(cell < net.stop[device] and net.state[net.base[device] + cell] & GIVES != 0)
+
+
+@inlined
+def below_minimum(net: Network, device: int, cell: int) -> float:
+    """The energy that the arc lacks to run at the device's minimum throughout, or zero."""
+    least = net.minimum[device] * presence(net, device, cell)
+    lack = least - net.drawn[net.base[device] + cell]
+    return float(lack if lack > NOISE_SHARE * least else 0.0)
+
+
+@inlined
+def ends_the_cell(net: Network, device: int, cell: int) -> bool:
+    """Whether a part-time run belongs at the cell's end, because that saves a start."""
+    return is_on(net, device, cell + 1) and not is_on(net, device, cell - 1)
+
+
+@inlined
+def price_rank(net: Network, costs: Costs, cell: int) -> int:
+    slot = net.slot[cell]
+    exporting = net.flow[slot] < costs.surplus[slot]
+    return int(costs.export_rank[slot] if exporting else costs.rank[slot])
+
+
+@inlined
+def total_load(net: Network, costs: Costs, cell: int) -> float:
+    slot = net.slot[cell]
+    return float(costs.other_kw[slot] + net.flow[slot] / (net.end[slot] - net.start[slot]))
+
+
+@entry
+def locate(net: Network, zone: Ints, zone_first: Ints) -> int:
+    """Fill in each device's cells and arcs, and return the number of arcs."""
+    arcs = 0
+    for device in range(len(zone)):
+        low, high = zone_first[zone[device]], zone_first[zone[device] + 1]
+        first = stop = low
+        if net.window[device] < net.window[device + 1]:
+            first = first_above(net.end, low, high, net.arrival[net.window[device]])
+            leaves = net.departure[net.window[device + 1] - 1]
+            stop = first_above(net.start, first, high, leaves)
+            stop -= net.start[stop - 1] == leaves
+        net.first[device], net.stop[device], net.base[device] = first, stop, arcs - first
+        arcs += stop - first
+    return arcs
+
+
+@entry
+def link(net: Network, members: Members) -> None:
+    """List the members of every cell."""
+    cells, devices = len(net.start), len(net.rated)
+    for cell in range(cells + 1):
+        members.stop[cell] = 0
+    for device in range(devices):
+        members.stop[net.first[device]] += 1
+        members.stop[net.stop[device]] -= 1
+    for cell in range(1, cells):
+        members.stop[cell] += members.stop[cell - 1]
+    for cell in range(cells):
+        if net.parent[cell] >= 0:
+            members.stop[net.parent[cell]] += 1
+    total = 0
+    for cell in range(cells):
+        members.first[cell], total = total, total + members.stop[cell]
+        members.stop[cell] = members.first[cell]
+    for cell in range(cells):
+        if net.parent[cell] >= 0:
+            members.node[members.stop[net.parent[cell]]] = cell
+            members.stop[net.parent[cell]] += 1
+    for device in range(devices):
+        for cell in range(net.first[device], net.stop[device]):
+            members.node[members.stop[cell]] = cells + device
+            members.stop[cell] += 1

@@ -1,0 +1,216 @@
+"""Shaping each device's energy into runs that respect its minimum power and times.
+
+Every move here stays within the device's own arcs and within the limits. What it cannot mend, an
+arc below the minimum, is left for `turns` to run part-time.
+"""
+
+import numpy as np
+
+from gridflock._kernel import Floats
+from gridflock._schedule.compiled import entry, inlined, part
+from gridflock._schedule.network import (
+    NOISE_KWH,
+    TAKES,
+    Costs,
+    Network,
+    arc_spare,
+    below_minimum,
+    draw,
+    headroom,
+    is_on,
+    presence,
+    price_rank,
+    total_load,
+)
+
+# A device with a minimum power runs through a pause shorter than this, whatever the prices.
+_SHORTEST_PAUSE_H = 2 / 60
+# A device without one runs through a pause at this share of its rating.
+_TRICKLE = 0.1
+
+
+@entry
+def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratch: Floats) -> None:
+    for device in range(len(net.rated)):
+        has_minimum = net.minimum[device] > 0
+        if has_minimum:
+            _pack_all(net, costs, device, scratch)
+        elif min_on == 0 and min_off == 0:
+            continue
+        pause = max(min_off, _SHORTEST_PAUSE_H) if has_minimum else min_off
+        for _ in range(4):
+            _close_pauses(net, costs, device, pause)
+            if not _dissolve_runs(net, costs, device, min_on, scratch):
+                break
+
+
+@inlined
+def _is_weak(net: Network, device: int, cell: int) -> bool:
+    return is_on(net, device, cell) and below_minimum(net, device, cell) > 0
+
+
+@inlined
+def _hours_on(net: Network, device: int, cell: int) -> float:
+    if _is_weak(net, device, cell):
+        return float(net.drawn[net.base[device] + cell] / net.minimum[device])
+    return presence(net, device, cell) if is_on(net, device, cell) else 0.0
+
+
+@part
+def _pack_all(net: Network, costs: Costs, device: int, scratch: Floats) -> None:
+    first = net.first[device]
+    while first < net.stop[device]:
+        stop = first
+        while (
+            stop < net.stop[device]
+            and _is_weak(net, device, stop)
+            and costs.rank[net.slot[stop]] == costs.rank[net.slot[first]]
+        ):
+            stop += 1
+        if stop - first > 1:
+            _pack(net, costs, device, first, stop, scratch)
+        first = max(stop, first + 1)
+
+
+@part
+def _pack(net: Network, costs: Costs, device: int, first: int, stop: int, held: Floats) -> None:
+    """Turn a stretch below the minimum, at one price, into a shorter one at the minimum."""
+    energy = 0.0
+    for cell in range(first, stop):
+        held[cell - first] = net.drawn[net.base[device] + cell]
+        energy += held[cell - first]
+        draw(net, device, cell, -held[cell - first])
+    cell, way = first, 1
+    if not is_on(net, device, first - 1):
+        if is_on(net, device, stop):
+            cell, way = stop - 1, -1
+        else:
+            cell = _quietest_start(net, costs, device, first, stop, energy / net.minimum[device])
+    for _ in range(stop - first):
+        least = net.minimum[device] * presence(net, device, cell)
+        placed = min(
+            energy, least if least <= headroom(net, cell) + NOISE_KWH else held[cell - first]
+        )
+        draw(net, device, cell, placed)
+        energy -= placed
+        cell = cell + way if cell + way < stop else first
+
+
+@inlined
+def _quietest_start(
+    net: Network, costs: Costs, device: int, first: int, stop: int, hours: float
+) -> int:
+    """Where a run of these hours meets the least load. This is what staggers devices."""
+    best, least, end, length, weighted = first, np.inf, first, 0.0, 0.0
+    for cell in range(first, stop):
+        while end < stop and (length < hours or end <= cell):
+            length += presence(net, device, end)
+            weighted += presence(net, device, end) * total_load(net, costs, end)
+            end += 1
+        if length < hours:
+            break
+        score = weighted - (length - hours) * total_load(net, costs, end - 1)
+        if score + 1e-7 * (hours + abs(score)) < least:
+            best, least = cell, score
+        length -= presence(net, device, cell)
+        weighted -= presence(net, device, cell) * total_load(net, costs, cell)
+    return best
+
+
+@part
+def _close_pauses(net: Network, costs: Costs, device: int, shortest: float) -> None:
+    """Run through each pause that is too short, or that is short and saves no money."""
+    first = net.first[device]
+    last = net.stop[device] - 1
+    while last >= first and not is_on(net, device, last):
+        last -= 1
+    while first < last:
+        stop, off, on = first, 0.0, 0.0
+        while stop < last and (not is_on(net, device, stop) or _is_weak(net, device, stop)):
+            on += _hours_on(net, device, stop)
+            off += net.end[stop] - net.start[stop] - _hours_on(net, device, stop)
+            stop += 1
+        if stop > first and (is_on(net, device, first - 1) or is_on(net, device, first)):
+            free = off < on and price_rank(net, costs, first) <= price_rank(net, costs, last)
+            if off < shortest * (1 - 1e-9) or free:
+                last = _bridge(net, device, first, stop, last)
+        first = stop + 1
+
+
+@part
+def _bridge(net: Network, device: int, first: int, stop: int, last: int) -> int:
+    """Keep the device on in these cells, with energy from its `last` one. Returns the new last."""
+    power = net.minimum[device] if net.minimum[device] > 0 else _TRICKLE * net.rated[device]
+    base = net.base[device]
+    for cell in range(first, stop):
+        lack = power * presence(net, device, cell) - net.drawn[base + cell]
+        if not net.state[base + cell] & TAKES or lack > headroom(net, cell) + NOISE_KWH:
+            return last
+    for cell in range(first, stop):
+        lack = power * presence(net, device, cell) - net.drawn[base + cell]
+        while lack > 0 and last > cell:
+            moved = min(lack, net.drawn[base + last])
+            draw(net, device, last, -moved)
+            draw(net, device, cell, moved)
+            lack -= moved
+            while last > cell and not is_on(net, device, last):
+                last -= 1
+    return last
+
+
+@part
+def _dissolve_runs(net: Network, costs: Costs, device: int, min_on: float, held: Floats) -> bool:
+    """Add to the device's other runs those that are too short, or are mere slivers."""
+    first, changed = net.first[device], False
+    while first < net.stop[device]:
+        stop, hours, sliver = first, 0.0, True
+        while is_on(net, device, stop):
+            hours += _hours_on(net, device, stop)
+            sliver &= _is_weak(net, device, stop)
+            stop += 1
+        too_short = hours < min_on * (1 - 1e-9)
+        if stop > first and (too_short or sliver) and not is_on(net, device, first - 1):
+            dearest = 1 << 62 if too_short else price_rank(net, costs, first)
+            changed |= _dissolve(net, costs, device, first, stop, dearest, held)
+        first = stop + 1
+    return changed
+
+
+@part
+def _dissolve(
+    net: Network, costs: Costs, device: int, first: int, stop: int, dearest: int, held: Floats
+) -> bool:
+    """Move the run's energy into and next to the others, or leave all as it is."""
+    base, offset, energy = net.base[device], net.first[device], 0.0
+    for cell in range(offset, net.stop[device]):
+        held[cell - offset] = net.drawn[base + cell]
+    for cell in range(first, stop):
+        energy += net.drawn[base + cell]
+        draw(net, device, cell, -net.drawn[base + cell])
+    while energy > NOISE_KWH:
+        cell = _cheapest_extension(net, costs, device, dearest)
+        if cell < 0:
+            for cell in range(offset, net.stop[device]):
+                draw(net, device, cell, held[cell - offset] - net.drawn[base + cell])
+            return False
+        moved = min(energy, arc_spare(net, device, cell), headroom(net, cell))
+        draw(net, device, cell, moved)
+        energy -= moved
+    return True
+
+
+@inlined
+def _cheapest_extension(net: Network, costs: Costs, device: int, dearest: int) -> int:
+    best, least = -1, (dearest + 1, -np.inf)
+    for cell in range(net.first[device], net.stop[device]):
+        if not net.state[net.base[device] + cell] & TAKES:
+            continue
+        joins = is_on(net, device, cell)
+        for beside in (cell - 1, cell + 1):
+            solid = beside < net.first[device] or not _is_weak(net, device, beside)
+            joins |= is_on(net, device, beside) and solid
+        if joins and headroom(net, cell) > max(below_minimum(net, device, cell), NOISE_KWH):
+            cost = price_rank(net, costs, cell), total_load(net, costs, cell)
+            if cost[0] < least[0] or (cost[0] == least[0] and cost[1] < least[1]):
+                best, least = cell, cost
+    return best
