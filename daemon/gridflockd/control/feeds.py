@@ -135,7 +135,7 @@ def _implied_ends(start: NDArray[np.float64]) -> NDArray[np.float64]:
     starts = np.unique(start)
     lengths = np.minimum(np.diff(starts), _HOUR_S)
     lengths = np.append(lengths, lengths[-1] if len(lengths) else _HOUR_S)
-    return start + lengths[starts.searchsorted(start)]
+    return np.asarray(start + lengths[starts.searchsorted(start)])
 
 
 def _stated_unit(document: object, entries: list[Any]) -> str | None:

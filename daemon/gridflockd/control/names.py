@@ -9,4 +9,6 @@ def name_fault(name: str) -> str | None:
         return f"must have 1 to {MAX_NAME_LENGTH} characters"
     if not name.isprintable() or "/" in name or "+" in name or "#" in name:
         return "must be printable, without /, + or #"
+    if name in (".", ".."):
+        return "must not be . or .., which no URL can hold"
     return None

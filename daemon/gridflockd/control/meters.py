@@ -1,0 +1,188 @@
+"""Meter readings: the energy really drawn, the power a car really takes, and who has gone quiet."""
+
+import numpy as np
+
+from gridflockd.control import energy
+from gridflockd.control.agenda import Agenda
+from gridflockd.control.commands import Reading, Rejected
+from gridflockd.control.curves import FOREVER, HOUR_MS, KW, Ints, to_ms
+from gridflockd.control.ledger import Ledger
+from gridflockd.control.outbox import Outbox
+from gridflockd.control.settings import Settings
+from gridflockd.control.table import PLANNED, Table
+from gridflockd.control.uptake import judge_energy, judge_power
+
+FUTURE_MS = 300_000
+"""How far ahead of ours a device's clock may be."""
+_TIMELY_MS = 90_000
+_OLDEST_MS = HOUR_MS
+_MISSED_READINGS = 3
+_JITTER_KWH = 1.0
+_DRIFT_KWH = 0.05
+_SMALLEST_BATTERY_KWH = 50.0
+
+
+class Meters:
+    def __init__(
+        self, settings: Settings, table: Table, ledger: Ledger, outbox: Outbox, agenda: Agenda
+    ) -> None:
+        self._settings = settings
+        self._table = table
+        self._ledger = ledger
+        self._outbox = outbox
+        self._agenda = agenda
+        self._silence_ms = min(to_ms(settings.silence_minutes * 60), FOREVER // 16)
+        self._woken: set[int] = set()
+        self.listening = True
+        self.due_ms = FOREVER
+        self.measured_total_kwh = 0.0
+
+    def check(self, reading: Reading, now: int) -> None:
+        if to_ms(reading.at) > now + FUTURE_MS:
+            raise Rejected("at: is more than 5 minutes in the future; check the device's clock")
+        if reading.power_kw is not None and abs(reading.power_kw) > self._settings.max_power_kw:
+            raise Rejected(
+                f"power_kw: {reading.power_kw:g} is above the ceiling of "
+                f"{self._settings.max_power_kw:g} kW; is it in watts?"
+            )
+
+    def read(self, row: int, reading: Reading, now: int) -> None:
+        """Take in a reading, unless it is old, repeated or out of order."""
+        table, at = self._table, to_ms(reading.at)
+        last = table.read_ms.item(row)
+        if at < max(last, table.floor_ms.item(row), now - _OLDEST_MS):
+            return
+        if at == last and reading.total_kwh <= max(table.register_kwh[row], table.stray_kwh[row]):
+            return
+        hours = (at - last) / HOUR_MS
+        table.read_ms[row] = at
+        table.touch(row)
+        self._hear(row, at - last if last else None, now)
+        if reading.power_kw is not None:
+            if last and judge_power(table, row, reading.power_kw, now):
+                self._agenda.device_changed(row)
+            table.measured_kw[row] = max(reading.power_kw, 0.0)
+        if not last:
+            table.register_kwh[row] = reading.total_kwh
+            table.metered_kwh[row] += self._settle(row, at, now)[0]
+        elif (gained := self._advance(row, reading.total_kwh, hours)) is not None:
+            self._credit(row, gained, at, now)
+            if reading.power_kw is None and hours > 0:
+                table.measured_kw[row] = min(max(gained / hours, 0.0), table.rated_mw[row] / KW * 2)
+
+    def tick(self, now: int) -> None:
+        if now < self.due_ms:
+            return
+        table = self._table
+        woken = np.array(sorted(self._woken), dtype=np.int64)
+        self._woken.clear()
+        self._wake(woken[table.silent[woken] & table.live()[woken]], now)
+        if self.listening:
+            self._silence((table.quiet_ms <= now).nonzero()[0], now)
+        self.due_ms = int(table.quiet_ms.min(initial=FOREVER)) if self.listening else FOREVER
+
+    def give_grace(self, now: int) -> None:
+        """Start every wait afresh, after a time in which readings could not have been heard."""
+        table = self._table
+        rows = ((table.read_ms > 0) & table.live() & ~table.silent).nonzero()[0]
+        patience = np.maximum(self._silence_ms, _MISSED_READINGS * table.cadence_ms[rows])
+        table.quiet_ms[rows] = now + patience
+        self.due_ms = now if self._woken else int(table.quiet_ms.min(initial=FOREVER))
+
+    def _hear(self, row: int, gap: int | None, now: int) -> None:
+        table = self._table
+        if gap is None:
+            cadence = self._silence_ms * 4 // _MISSED_READINGS
+        else:
+            cadence = max(min(gap, HOUR_MS), table.cadence_ms.item(row) // 2)
+        table.cadence_ms[row] = cadence
+        table.quiet_ms[row] = quiet = now + max(self._silence_ms, _MISSED_READINGS * cadence)
+        self.due_ms = min(self.due_ms, quiet)
+        if table.silent[row]:
+            self._woken.add(row)
+            self.due_ms = now
+        else:
+            table.doubt[row] = 0
+
+    def _wake(self, rows: Ints, now: int) -> None:
+        if len(rows):
+            with self._ledger.changing(rows, now):
+                self._table.silent[rows] = False
+                self._table.doubt[rows] = 0
+            self._changed(rows)
+            self._agenda.devices_left(rows)
+            self._outbox.mark(rows, now)
+
+    def _silence(self, rows: Ints, now: int) -> None:
+        """From now on these devices keep what they hold, and the others are planned around it."""
+        table = self._table
+        table.quiet_ms[rows] = FOREVER
+        rows = rows[(table.stage[rows] == PLANNED) & (table.batch[rows] > 0)]
+        if not len(rows):
+            return
+        with self._ledger.changing(rows, now):
+            table.silent[rows] = True
+        table.target[rows], table.fallback_mw[rows] = table.held[rows], table.held_fallback_mw[rows]
+        table.measured_kw[rows] = -1
+        self._changed(rows)
+        for node in np.unique(table.node[rows]).tolist():
+            self._agenda.room_changed(node)
+
+    def _changed(self, rows: Ints) -> None:
+        self._table.revise(rows)
+        self._table.touch_all(rows)
+        self._agenda.devices_changed(rows)
+
+    def _advance(self, row: int, total: float, hours: float) -> float | None:
+        """The energy that a new register value adds, or None if it cannot be trusted yet."""
+        table = self._table
+        step, stray = total - table.register_kwh.item(row), table.stray_kwh.item(row)
+        possible = 1.25 * table.rated_mw.item(row) / KW * hours + _DRIFT_KWH
+        credible = possible + max(table.energy_kwh.item(row), _SMALLEST_BATTERY_KWH)
+        resumed = stray >= 0 and 0 < total - stray <= credible
+        if 0 <= step <= credible or (0 < -step < table.leap_kwh[row] and stray < 0):
+            gained = step  # A negative step takes back a leap.
+        elif resumed:
+            gained = total - stray
+        elif -step <= _JITTER_KWH and step < 0 and total > table.register_kwh[row] / 2:
+            return None
+        else:
+            table.stray_kwh[row] = total
+            return None
+        table.register_kwh[row], table.stray_kwh[row] = total, -1
+        table.leap_kwh[row] = gained if gained > possible else 0
+        return gained
+
+    def _settle(self, row: int, at: int, now: int) -> tuple[float, float]:
+        """Take the kWh and hours asked for up to a reading off the row, and return them.
+
+        A timely reading counts as taken now, so a device's clock may be a minute off.
+        """
+        table = self._table
+        told_kw = table.told_mw.item(row) / KW
+        if now > table.steady_ms[row]:
+            energy.count(table, np.array([row]), now)
+        hours = max(now - table.counted_ms.item(row), 0) / HOUR_MS if told_kw else 0.0
+        table.asked_total_kwh += hours * told_kw
+        asked = table.asked_kwh.item(row) + hours * told_kw
+        hours += table.asked_h.item(row)
+        later_h = 0.0
+        if told_kw and now - at > _TIMELY_MS:
+            since = max(at, table.switched_ms.item(row))
+            later_h = min(max(now - since, 0) / HOUR_MS, hours, asked / told_kw)
+        table.asked_kwh[row], table.asked_h[row] = later_h * told_kw, later_h
+        table.counted_ms[row] = now
+        return asked - later_h * told_kw, hours - later_h
+
+    def _credit(self, row: int, gained: float, at: int, now: int) -> None:
+        table = self._table
+        asked, hours = self._settle(row, at, now)
+        table.metered_kwh[row] = metered = max(table.metered_kwh.item(row) + gained, 0.0)
+        self.measured_total_kwh += gained
+        drift = table.drift_kwh.item(row) + gained - asked * table.uptake.item(row)
+        table.drift_kwh[row] = drift
+        target = table.energy_kwh.item(row) / table.efficiency.item(row)
+        tolerance = max(_DRIFT_KWH, energy.METER_TOLERANCE * target)
+        full = metered >= target and table.told_mw[row] > 0
+        if judge_energy(table, row, asked, gained, hours, now) or full or abs(drift) > tolerance:
+            self._agenda.device_changed(row)

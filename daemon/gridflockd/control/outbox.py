@@ -1,0 +1,228 @@
+"""Which devices must be told something, in what order, and the record of what they were told."""
+
+import numpy as np
+
+from gridflockd.control import energy
+from gridflockd.control.agenda import Agenda
+from gridflockd.control.batch import Batch, held_setpoints
+from gridflockd.control.curves import FOREVER, NO_ROWS, Curve, Flags, Ints, Pieces
+from gridflockd.control.gate import Gate, Offers
+from gridflockd.control.ledger import Ledger
+from gridflockd.control.settings import Settings
+from gridflockd.control.signals import Signals
+from gridflockd.control.table import CLEARED, ENDED, PLANNED, UNPLANNED, Table
+
+# Urgencies. A WAITING row conflicts with what others still hold.
+IDLE, FALLING, NEW, RISING, OTHER, WAITING = range(6)
+
+_PHASES = 64
+_ROWS_PER_PHASE = 256
+_SITES_PER_PHASE = 4
+_STUCK_PLAN_MS = 5000
+_LARGEST_BATCH = 100_000
+
+
+def renewal_period_ms(settings: Settings) -> int:
+    return round(settings.valid_minutes * 30_000)
+
+
+def expiry_ms(settings: Settings, now: int) -> int:
+    """The `valid_until` of all setpoints issued now. Sharing it lets all fall back at once."""
+    period = renewal_period_ms(settings)
+    return (now // period + 2) * period
+
+
+class Outbox:
+    def __init__(
+        self, settings: Settings, table: Table, signals: Signals, ledger: Ledger, agenda: Agenda
+    ) -> None:
+        self._settings = settings
+        self._table = table
+        self._signals = signals
+        self._ledger = ledger
+        self._agenda = agenda
+        self._gate = Gate(table, signals, ledger)
+        self.due_ms = FOREVER
+        self.batches = 0
+        self._busy = False
+        self._room_freed = False
+        self._stuck_ms = -FOREVER
+        self._cleared = self._unconfirmed = NO_ROWS
+
+    def mark(self, rows: Ints, now: int) -> None:
+        """Queue these rows. Those without a plan are queued when they get one."""
+        table = self._table
+        table.due_ms[rows] = FOREVER
+        rows = rows[(table.stage[rows] == PLANNED) | (table.stage[rows] == ENDED)]
+        if not len(rows):
+            return
+        offers, allowed = self._wanted(rows, now)
+        change = offers.power_mw - table.told_mw[rows]
+        urgency = np.where(change > 0, RISING, OTHER)
+        urgency[table.batch[rows] == 0] = NEW
+        urgency[change < 0] = FALLING
+        table.urgency[rows] = urgency
+        self._busy = True
+        self._set_due(rows, allowed.next_step(now, len(rows)))
+
+    def tick(self, now: int) -> None:
+        if now >= self.due_ms:
+            self.mark((self._table.due_ms <= now).nonzero()[0], now)
+            self.due_ms = int(self._table.due_ms.min(initial=FOREVER))
+
+    def retry_waiting(self) -> None:
+        self._room_freed = True
+
+    def repeat_all(self, now: int) -> None:
+        """The last batch may not have arrived, and the broker may have lost what it retained."""
+        table = self._table
+        table.stage[table.stage == CLEARED] = ENDED
+        self._cleared = NO_ROWS
+        last = (table.batch == self.batches) & (table.batch > 0)
+        self._unconfirmed = (last & self._signals.tree.guarded[table.node]).nonzero()[0]
+        self.mark(table.stage.nonzero()[0], now)
+
+    def next_batch(self, now: int, limit: int) -> Batch:
+        self._remove_cleared()
+        if len(self._unconfirmed):
+            return self._repeat_last(now)
+        while self._busy:
+            rows, backlog = self._most_urgent(now, min(max(limit, 1), _LARGEST_BATCH))
+            if not len(rows):
+                break
+            if batch := self._release(rows, now, backlog=backlog):
+                return batch
+        return Batch()
+
+    def _remove_cleared(self) -> None:
+        if len(self._cleared):
+            self._table.remove(self._cleared[self._table.stage[self._cleared] == CLEARED])
+            self._cleared = NO_ROWS
+
+    def _repeat_last(self, now: int) -> Batch:
+        """Others may be about to gain what these rows gave up, so they are told again first."""
+        table, rows = self._table, self._unconfirmed
+        self._unconfirmed = NO_ROWS
+        power = np.minimum(energy.allowed(table, rows).at(now, len(rows)), table.told_mw[rows])
+        offers = Offers(
+            rows, table.held[rows], table.valid_ms[rows], table.held_fallback_mw[rows], power
+        )
+        void = table.stage[rows] != PLANNED
+        offers.schedule[void] = offers.fallback_mw[void] = offers.power_mw[void] = 0
+        batch = self._issue(offers, now)
+        self.mark(rows, now)
+        return batch
+
+    def _most_urgent(self, now: int, limit: int) -> tuple[Ints, bool]:
+        """The next rows, and whether more are queued behind them."""
+        urgency = self._table.urgency
+        queued = (urgency != IDLE).nonzero()[0]
+        ready = queued[urgency[queued] < WAITING]
+        if len(ready) > limit:
+            rank = urgency[ready]
+            rank[(rank == NEW).nonzero()[0][: limit // 2]] = IDLE
+            return ready[rank.argsort(kind="stable")[:limit]], True
+        self._busy = len(queued) > 0
+        if len(ready) or not len(queued):
+            return ready, False
+        if self._room_freed:
+            self._room_freed = False
+            self.mark(queued, now)
+            return self._most_urgent(now, limit)
+        if not 0 <= now - self._stuck_ms < _STUCK_PLAN_MS:
+            self._stuck_ms = now
+            self._agenda.devices_changed(queued)
+        return NO_ROWS, False
+
+    def _release(self, rows: Ints, now: int, *, backlog: bool) -> Batch:
+        table = self._table
+        offers = self._wanted(rows, now)[0]
+        cut, yielding = self._gate.trim(offers, now)
+        # A new device waits for its whole schedule, unless that would keep it waiting for long.
+        news = np.where(table.batch[rows] == 0, backlog, offers.power_mw != table.told_mw[rows])
+        sent = ~cut | yielding | news
+        table.urgency[rows] = np.where(cut, WAITING, IDLE)
+        self._cleared = rows[table.stage[rows] == ENDED]
+        table.stage[self._cleared] = CLEARED
+        batch = self._issue(offers[sent], now) if sent.any() else Batch()
+        if cut.any():
+            self._renew_rivals(rows[cut], now)
+        return batch
+
+    def _wanted(self, rows: Ints, now: int) -> tuple[Offers, Pieces]:
+        """The setpoints that the plan asks for, and what they allow."""
+        table = self._table
+        frozen = self._frozen(rows)
+        valid = np.where(frozen, table.valid_ms[rows], expiry_ms(self._settings, now))
+        schedule = table.arena.load(table.target[rows])
+        unfinished = (table.shortfall_kwh[rows] > 0) & (table.closes_ms[rows] > valid)
+        unfinished[schedule.owner[schedule.end > valid[schedule.owner]]] = True
+        fallback = table.fallback_mw[rows] * (unfinished | frozen)
+        allowed = energy.then_fallback(schedule, valid, fallback)
+        return Offers(
+            rows, table.target[rows], valid, fallback, allowed.at(now, len(rows))
+        ), allowed
+
+    def _frozen(self, rows: Ints) -> Flags:
+        table = self._table
+        guarded = self._signals.tree.guarded[table.node[rows]]
+        return table.silent[rows] & guarded & (table.stage[rows] >= UNPLANNED)
+
+    def _renew_rivals(self, blocked: Ints, now: int) -> None:
+        """A fallback that starts earlier than ours is in the way until it has been renewed."""
+        table, top = self._table, self._signals.tree.top
+        stale = (table.valid_ms != expiry_ms(self._settings, now)) & (table.urgency == IDLE)
+        rows = (stale & (table.stage == PLANNED) & ~table.silent).nonzero()[0]
+        self.mark(rows[np.isin(top[table.node[rows]], top[table.node[blocked]])], now)
+
+    def _issue(self, offers: Offers, now: int) -> Batch:
+        table = self._table
+        offers = offers[(offers.power_mw - table.told_mw[offers.rows]).argsort(kind="stable")]
+        rows = offers.rows
+        allowed = offers.allowed(table)
+        guarded = rows[self._signals.tree.guarded[table.node[rows]]]
+        before = energy.reserved(table, guarded) if len(guarded) else None
+        self._note_doubt(guarded[table.read_ms[guarded] > 0], now)
+        energy.count(table, rows, now)
+        self._note_switches(offers, now)
+        table.held[rows], table.valid_ms[rows] = offers.schedule, offers.valid_ms
+        table.held_fallback_mw[rows], table.told_mw[rows] = offers.fallback_mw, offers.power_mw
+        table.told_shortfall_kwh[rows] = table.shortfall_kwh[rows]
+        table.silent[rows] &= table.stage[rows] >= UNPLANNED
+        step = allowed.next_step(now, len(rows))
+        table.steady_ms[rows] = np.where(allowed.at(now, len(rows)) == offers.power_mw, step, now)
+        self._set_due(rows, np.minimum(step, self._renewal_ms(rows, now)))
+        self.batches += 1
+        table.batch[rows] = self.batches
+        table.touch_all(rows)
+        if before is not None:
+            self._ledger.enter(before, energy.reserved(table, guarded), table.node[guarded], now)
+            self._room_freed = True
+        return held_setpoints(table, rows, now)
+
+    def _note_doubt(self, rows: Ints, now: int) -> None:
+        """Until its next reading, a device may still be following what is being replaced."""
+        if len(rows):
+            table = self._table
+            doubt = Curve.of(table.arena.load(table.doubt[rows]).clip(now))
+            doubt = doubt.combine(Curve.of(energy.allowed(table, rows).clip(now)), np.maximum)
+            table.doubt[rows] = table.arena.store(doubt.pieces(), len(rows))
+
+    def _note_switches(self, offers: Offers, now: int) -> None:
+        table, rows = self._table, offers.rows
+        flips = (energy.power_before(table, rows, now) > 0) != (offers.power_mw > 0)
+        table.switched_ms[rows] = np.where(flips, now, energy.last_switch_ms(table, rows, now))
+
+    def _renewal_ms(self, rows: Ints, now: int) -> Ints:
+        """Spread over a quarter of the validity. Devices that compete are renewed together."""
+        table, tree = self._table, self._signals.tree
+        period = renewal_period_ms(self._settings)
+        top = tree.top[table.node[rows]]
+        in_site = (top >= 0) & (top != tree.root)
+        phase = np.where(in_site, top // _SITES_PER_PHASE, rows // _ROWS_PER_PHASE) % _PHASES
+        moment = table.valid_ms[rows] - period + phase * (period // (2 * _PHASES))
+        return np.where(self._frozen(rows), FOREVER, np.maximum(moment, now + 1))
+
+    def _set_due(self, rows: Ints, moments: Ints) -> None:
+        self._table.due_ms[rows] = moments
+        self.due_ms = min(self.due_ms, int(moments.min(initial=FOREVER)))
