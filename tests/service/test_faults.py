@@ -8,8 +8,8 @@ import threading
 import time
 
 import pytest
-from gridflockd.control.controller import Controller
 
+from gridflockd.control import draft, job
 from gridflockd.control.settings import Settings
 from gridflockd.mqtt import inbox
 from gridflockd.service import daemon as daemon_module
@@ -110,28 +110,19 @@ def test_a_broker_that_restarts_empty_gets_everything_again(broker, database_url
 @pytest.mark.parametrize("fault", ["error", "overrun"])
 def test_a_failed_solve_falls_back_and_says_so(fault, broker, devices, database_url, monkeypatch):
     release = threading.Event()
-    snapshot = Controller.snapshot
 
-    def spoilt(controller, now):
-        job = snapshot(controller, now)
-        if job and not job.is_fallback:
-            monkeypatch.setattr(type(job), "solve", solve, raising=True)
-        return job
+    def draw_up(snapshot, leftover, method):
+        if method != "fallback":
+            if fault == "error":
+                raise MemoryError
+            release.wait(DEADLINE_S)
+        return draft.draw_up(snapshot, leftover, method)
 
-    def solve(job):
-        if job.is_fallback:
-            return real_solve(job)
-        if fault == "error":
-            raise MemoryError
-        release.wait(DEADLINE_S)
-        return real_solve(job)
-
-    settings = {"broker": broker.url, "database": database_url, "solve_timeout_seconds": 1}
-    with DaemonThread(**settings) as daemon:
-        from gridflockd.control.jobs import Job
-
-        real_solve = Job.solve
-        monkeypatch.setattr(Controller, "snapshot", spoilt)
+    limit_s = 1 if fault == "overrun" else 60
+    with DaemonThread(
+        broker=broker.url, database=database_url, solve_timeout_seconds=limit_s
+    ) as daemon:
+        monkeypatch.setattr(job, "draw_up", draw_up)
         devices.register("car")
         daemon.wait_state("degraded", "MemoryError" if fault == "error" else "more than 1 s")
         devices.wait_power("car", 11)

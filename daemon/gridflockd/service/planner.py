@@ -4,9 +4,9 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
-from typing import Any
 
 from gridflockd.control.controller import Controller
+from gridflockd.control.job import Job, Outcome
 from gridflockd.service.context import Context
 from gridflockd.service.waiting import wait
 from gridflockd.service.worker import in_thread
@@ -26,7 +26,7 @@ class Planner:
         self._context = context
         self._controller = controller
         self._on_change = on_change
-        self._overrunning: set[asyncio.Future[Any]] = set()
+        self._overrunning: set[asyncio.Future[Outcome]] = set()
         self.wake = asyncio.Event()
 
     async def run(self) -> None:
@@ -37,8 +37,8 @@ class Planner:
                 controller.tick(clock.now())
                 if controller.needs_plan:
                     await self._debounce()
-                    if job := self._snapshot():
-                        solves.create_task(self._solve(job))
+                    if work := self._snapshot():
+                        solves.create_task(self._solve(*work))
                         continue
                 now = clock.now()
                 await wait(
@@ -47,8 +47,8 @@ class Planner:
 
     async def plan_now(self) -> None:
         """Plan until nothing more is wanted, for a caller that owns the clock."""
-        while job := self._snapshot():
-            await self._solve(job)
+        while work := self._snapshot():
+            await self._solve(*work)
 
     async def _debounce(self) -> None:
         """Let more changes gather. The wait is fixed, so a steady stream cannot starve the plan."""
@@ -57,35 +57,42 @@ class Planner:
             self.wake.clear()
             await wait(self.wake, left)
 
-    def _snapshot(self) -> Any:
-        now = self._context.clock.now()
-        self._controller.tick(now)
-        return self._controller.snapshot(now) if self._controller.needs_plan else None
+    def _snapshot(self) -> tuple[Job, float] | None:
+        """The next job, and when work on it began."""
+        began = time.perf_counter()
+        job = self._controller.snapshot(self._context.clock.now())
+        return (job, began) if job else None
 
-    async def _solve(self, job: Any) -> None:
+    async def _solve(self, job: Job, began: float) -> None:
         context = self._context
         try:
             outcome = await self._in_thread(job)
         except Exception as error:
-            failure: str | None = str(error) or type(error).__name__
-            self._controller.plan_failed(job, failure, context.clock.now())
+            reason = str(error) or type(error).__name__
+            self._controller.plan_failed(job, reason, context.clock.now())
+            self._note_failure(reason)
         else:
-            failure = outcome.error
             self._controller.adopt(outcome, context.clock.now())
-            scope = "all" if job.full else "changed"
-            context.metrics.solve_seconds.labels(scope).observe(outcome.seconds)
-            log.debug("planned", extra={"scope": scope, "seconds": round(outcome.seconds, 4)})
-        if failure:
-            context.metrics.solve_failures.inc()
-            log.error("the plan failed", extra={"reason": failure})
-        self.wake.set()
+            seconds, scope = time.perf_counter() - began, "all" if job.full else "changed"
+            context.metrics.solve_seconds.labels(scope).observe(seconds)
+            log.debug("planned", extra={"scope": scope, "seconds": round(seconds, 4)})
+            if outcome.error and not job.failure:
+                self._note_failure(outcome.error)
         self._on_change()
 
-    async def _in_thread(self, job: Any) -> Any:
+    def _note_failure(self, reason: str) -> None:
+        self._context.metrics.solve_failures.inc()
+        log.error("the plan failed", extra={"reason": reason})
+
+    async def _in_thread(self, job: Job) -> Outcome:
+        if job.failure:  # The fallback has nothing to fall back on, so it takes what it takes.
+            return await in_thread("solve", job.solve)
+        if len(self._overrunning) >= MOST_OVERRUNNING:
+            raise TimeoutError("earlier solves are still running")
         limit_s = self._context.config.solve_timeout_seconds
         solving = in_thread("solve", job.solve)
         if not (await asyncio.wait([solving], timeout=limit_s))[0]:
             self._overrunning.add(solving)
             solving.add_done_callback(self._overrunning.discard)
-            raise TimeoutError(f"the solver took more than {limit_s:g} s")
+            raise TimeoutError(f"it took more than {limit_s:g} s")
         return solving.result()

@@ -81,8 +81,11 @@ class Term:
         """With a manual clock: take in, plan and publish all that is due at the present time."""
         await self._recorder.recalled.wait()
         await self._intake.caught_up()
-        await self._planner.plan_now()
-        await self._publisher.send_setpoints()
+        while True:
+            await self._planner.plan_now()
+            await self._publisher.send_setpoints()
+            if not self.controller.needs_plan:
+                break
         await self._recorder.save()
         await self._publisher.send_status()
 
