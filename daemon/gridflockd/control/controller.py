@@ -234,7 +234,7 @@ class Controller:
                 self._history.peak_month = value["peak_month"]
         self._sessions.due_ms = 0
         self._ledger.forget()
-        self._agenda.everyone = table.sessions > 0
+        self._agenda.everyone = self._agenda.limits_moved = table.sessions > 0
 
     def learn(self, finished: Iterable[Finished]) -> None:
         """Teach the forecast these sessions."""

@@ -74,9 +74,6 @@ class Pieces:
         kept = self[chosen[self.owner]]
         return kept.owned_by((np.cumsum(chosen) - 1)[kept.owner])
 
-    def in_order(self) -> Pieces:
-        return self[np.lexsort((self.start, self.owner))]
-
     def clip(self, start: int | Ints, end: int | Ints = FOREVER) -> Pieces:
         """What lies between two times, each either one for all or one per owner."""
         first = np.maximum(self.start, start if isinstance(start, int) else start[self.owner])

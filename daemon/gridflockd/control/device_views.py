@@ -107,7 +107,7 @@ class DeviceViews:
         delivered = energy.drawn_kwh(table, rows, now) * table.efficiency[rows]
         present = energy.windows(table, rows).clip(now, now + 1).counts(len(rows)) > 0
         states = {
-            "unplanned": (table.stage[rows] == UNPLANNED) | (table.batch[rows] == 0),
+            "unplanned": table.untold[rows],
             "silent": table.silent[rows],
             "overdue": table.missed_kwh[rows] > 0,
             "charging": table.told_mw[rows] > 0,

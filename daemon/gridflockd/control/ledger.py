@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from gridflockd.control import energy
-from gridflockd.control.curves import FOREVER, NO_PIECES, Curve, Ints, Pieces, keys_of
+from gridflockd.control.curves import FOREVER, NO_PIECES, Curve, Flags, Ints, Pieces, keys_of
 from gridflockd.control.signals import Signals
 from gridflockd.control.table import Table
 from gridflockd.control.tree import Tree
@@ -46,10 +46,11 @@ class Ledger:
         yield
         self.enter(NO_PIECES, energy.reserved(table, rows), table.node[rows], now)
 
-    def is_overloaded(self, now: int) -> bool:
-        self._refresh(now)
+    def overloaded(self, now: int) -> Flags:
+        """The nodes under which devices hold more than there is room for, now or later."""
+        tree = self._refresh(now)
         whole = self._settled.combine(self._recent, np.add).pieces()
-        return bool(((whole.power > 0) & (whole.end > now)).any())
+        return whole[(whole.power > 0) & (whole.end > now)].counts(tree.size) > 0
 
     def first_conflict(self, rises: Pieces, nodes: Ints, now: int) -> Ints:
         """For each owner, the first moment at which it rises while all the rises together would

@@ -9,7 +9,7 @@ from gridflockd.control.curves import FOREVER, HOUR_MS, KW, Ints, to_ms
 from gridflockd.control.ledger import Ledger
 from gridflockd.control.outbox import Outbox
 from gridflockd.control.settings import Settings
-from gridflockd.control.table import PLANNED, Table
+from gridflockd.control.table import Table
 from gridflockd.control.uptake import judge_energy, judge_power
 
 FUTURE_MS = 300_000
@@ -116,8 +116,9 @@ class Meters:
     def _silence(self, rows: Ints, now: int) -> None:
         """From now on these devices keep what they hold, and the others are planned around it."""
         table = self._table
-        table.quiet_ms[rows] = FOREVER
-        rows = rows[(table.stage[rows] == PLANNED) & (table.batch[rows] > 0)]
+        untold = table.untold[rows]
+        table.quiet_ms[rows] = np.where(untold, now + self._silence_ms, FOREVER)
+        rows = rows[~untold]
         if not len(rows):
             return
         with self._ledger.changing(rows, now):

@@ -59,7 +59,7 @@ class Outbox:
         offers, allowed = self._wanted(rows, now)
         change = offers.power_mw - table.told_mw[rows]
         urgency = np.where(change > 0, RISING, OTHER)
-        urgency[table.batch[rows] == 0] = NEW
+        urgency[table.untold[rows]] = NEW
         urgency[change < 0] = FALLING
         table.urgency[rows] = urgency
         self._busy = True
@@ -107,7 +107,8 @@ class Outbox:
         offers = Offers(
             rows, table.held[rows], table.valid_ms[rows], table.held_fallback_mw[rows], power
         )
-        void = table.stage[rows] != PLANNED
+        void = (table.stage[rows] != PLANNED) | table.untold[rows]
+        void |= self._signals.tree.below(self._ledger.overloaded(now))[table.node[rows]]
         offers.schedule[void] = offers.fallback_mw[void] = offers.power_mw[void] = 0
         batch = self._issue(offers, now)
         self.mark(rows, now)
@@ -139,11 +140,12 @@ class Outbox:
         offers = self._wanted(rows, now)[0]
         cut, yielding = self._gate.trim(offers, now)
         # A new device waits for its whole schedule, unless that would keep it waiting for long.
-        news = np.where(table.batch[rows] == 0, backlog, offers.power_mw != table.told_mw[rows])
-        sent = ~cut | yielding | news
+        news = np.where(table.untold[rows], backlog, offers.power_mw > table.told_mw[rows])
+        sent = ~cut | yielding | news | (offers.power_mw < table.told_mw[rows])
         table.urgency[rows] = np.where(cut, WAITING, IDLE)
         self._cleared = rows[table.stage[rows] == ENDED]
         table.stage[self._cleared] = CLEARED
+        table.untold[rows[sent]] = False
         batch = self._issue(offers[sent], now) if sent.any() else Batch()
         if cut.any():
             self._renew_rivals(rows[cut], now)

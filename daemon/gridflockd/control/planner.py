@@ -79,7 +79,7 @@ class Planner:
         """Whether published setpoints no longer fit a limit."""
         if self._agenda.limits_moved:
             self._agenda.limits_moved = False
-            self._urgent = self._urgent or self._ledger.is_overloaded(now)
+            self._urgent = self._urgent or bool(self._ledger.overloaded(now).any())
         return self._urgent
 
     def reconsider_everyone(self, now: int) -> None:

@@ -199,6 +199,7 @@ class Sessions:
         table.departure_ms[row] = table.closes_ms[row] = windows[-1][1]
         table.windows[row] = table.arena.store_one(windows if len(windows) > 1 else [])
         table.stage[row], table.urgency[row], table.missed_kwh[row] = UNPLANNED, IDLE, 0
+        table.untold[row] = True
         table.revise(row)
         table.touch(row)
         self.due_ms = min(self.due_ms, windows[-1][1])

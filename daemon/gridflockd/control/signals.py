@@ -141,19 +141,23 @@ class Signals:
             if settings.carbon_price_per_kg:
                 weighted = carbon / 1000 * settings.carbon_price_per_kg
                 objective = weighted if objective is None else objective + weighted
-        demands = self._all()[1]
-        demand = Pieces.join(demands[demands.owner != self.tree.root], self._top_demand(edges))
         return Conditions(
             edges_ms=edges,
             price=price,
             price_estimated=estimated,
             carbon=carbon,
             objective=objective,
-            demand_kw=np.round(demand.mean_kw(edges), 9),
+            demand_kw=self.demand_kw(edges),
             room=self.room,
             tree=self.tree,
             fleet_limit_kw=settings.limit_kw,
         )
+
+    def demand_kw(self, edges_ms: Ints) -> Floats:
+        """The mean of all other load, the sites' included, between any edges."""
+        demands = self._all()[1]
+        demand = Pieces.join(demands[demands.owner != self.tree.root], self._top_demand(edges_ms))
+        return np.round(demand.mean_kw(edges_ms), 9)
 
     def faults(self, now_s: float) -> list[str]:
         """One sentence for each feed that has stopped."""

@@ -24,7 +24,7 @@ _NUMBERS = (
     *("read_ms", "floor_ms", "register_kwh", "stray_kwh", "leap_kwh", "measured_kw"),
     *("trial_asked_kwh", "trial_drawn_kwh", "trial_h", "cap_mw", "capped_ms", "uptake"),
     *("cadence_ms", "silent", "plan_id", "valid_ms", "held_fallback_mw", "told_mw"),
-    *("told_shortfall_kwh", "steady_ms", "switched_ms", "batch"),
+    *("told_shortfall_kwh", "steady_ms", "switched_ms", "batch", "untold"),
 )
 _LISTS = ("windows", "held", "doubt")
 _KNOWN = frozenset(_NUMBERS)
@@ -77,7 +77,8 @@ def restore_device(table: Table, tree: Tree, device: str, value: dict[str, Any])
     if value["stage"] >= UNPLANNED:
         table.sessions += 1
         table.target[row], table.fallback_mw[row] = table.held[row], table.held_fallback_mw[row]
-        table.dirty[row] = value["stage"] == UNPLANNED
+        if table.untold[row]:
+            table.stage[row], table.dirty[row] = UNPLANNED, True
     elif value["stage"] == CLEARED:
         table.stage[row] = ENDED
     return row

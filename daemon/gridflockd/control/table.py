@@ -84,6 +84,8 @@ class Columns:
     plan_id: Ints = _column(0)
 
     # What the device has been told.
+    untold: Flags = _column(False)
+    """It has had no setpoint for its present registration."""
     held: Ints = _column(0)
     valid_ms: Ints = _column(0)
     held_fallback_mw: Ints = _column(0)
@@ -134,6 +136,7 @@ class Table(Columns):
             self._grow()
         row = self.row_of[device] = self._free.pop()
         self.device[row] = device
+        self.revise(row)
         return row
 
     def remove(self, rows: Ints) -> None:
