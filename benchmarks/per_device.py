@@ -1,5 +1,8 @@
 """The problem with a variable per device and slot, as general solvers take it."""
 
+import time
+import warnings
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -22,18 +25,27 @@ def _model(columns, slots):
     return by_slot @ power, [by_device @ power == columns["energy_kwh"] / hours]
 
 
-def flattest(columns, demand_kw, solver):
-    """The least sum of squared total load, and the seconds spent inside the solver."""
+def flattest(columns, demand_kw, solver, time_limit_s):
+    """Minimise the squared total load."""
     fleet_kw, constraints = _model(columns, len(demand_kw))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(demand_kw + fleet_kw)), constraints)
-    problem.solve(solver=solver)
-    return problem.value, problem.solver_stats.solve_time
+    # The energy is fixed, so removing the mean load changes no optimum; it helps both solvers.
+    devices = len(columns["power_kw"])
+    mean_kw = demand_kw.mean() + columns["energy_kwh"].sum() / 24
+    spread = cp.sum_squares((demand_kw + fleet_kw - mean_kw) / np.sqrt(devices))
+    return _run(spread, constraints, fleet_kw, solver, time_limit_s)
 
 
-def cheapest(columns, demand_kw, price, limit_kw):
-    """The lowest cost under a limit on total load, and the seconds spent inside HiGHS."""
+def cheapest(columns, demand_kw, price, limit_kw, time_limit_s):
+    """Minimise the cost under a limit on total load, with HiGHS."""
     fleet_kw, constraints = _model(columns, len(demand_kw))
-    cost = price @ fleet_kw * 24 / len(demand_kw)
-    problem = cp.Problem(cp.Minimize(cost), [*constraints, fleet_kw <= limit_kw - demand_kw])
-    problem.solve(solver="HIGHS")
-    return problem.value, problem.solver_stats.solve_time
+    constraints.append(fleet_kw <= limit_kw - demand_kw)
+    return _run(price @ fleet_kw, constraints, fleet_kw, "HIGHS", time_limit_s)
+
+
+def _run(objective, constraints, fleet_kw, solver, time_limit_s):
+    """The fleet's load (None if time ran out), and the seconds taken, cvxpy's included."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(solver=solver, time_limit=time_limit_s)
+    return fleet_kw.value if problem.status == cp.OPTIMAL else None, time.perf_counter() - began

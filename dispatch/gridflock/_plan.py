@@ -90,7 +90,7 @@ class Plan:
         return self._dispatch.column_kw(slot % slots)
 
     def check(self) -> None:
-        """Verify windows, ratings, energy, the sum and the limit; raise `PlanError` if one fails."""
+        """Verify windows, ratings, energy, the sum and the limit, or raise `PlanError`."""
         count = len(self._problem.fleet)
         batch = max(_CHECKED_VALUES_AT_ONCE // self._problem.slots, 1)
         parts = (

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridflock._core import cells, windows
-from gridflock._core.flow import Costs, Rows, spread_evenly
+from gridflock._core.flow import Costs, Rows
 from gridflock._core.levels import Levels, level_rows
 from gridflock._core.table import Table
 from gridflock._core.windows import Devices

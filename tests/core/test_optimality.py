@@ -92,7 +92,7 @@ def items(request, monkeypatch):
     if request.param == "table":
         monkeypatch.setattr(_problem, "table_pays", lambda devices, slots: True)
         monkeypatch.setattr(cells, "_FIRST_CELLS_PER_SLOT", 1)
-        monkeypatch.setattr(dispatch, "_FIRST_FLOW", 2)
+        monkeypatch.setattr(dispatch, "_DEVICES_PER_FLOW", 2)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -167,7 +167,9 @@ def test_table_has_the_fleets_set_function_on_every_subset(monkeypatch):
     random, slots = np.random.default_rng(1), 6
     subsets = (np.arange(2**slots)[:, None] >> np.arange(slots)) % 2 == 1
     for _ in range(150):
-        start, end = np.sort(random.uniform(-1, slots + 1, (2, 1)).round(random.integers(3)), axis=0)
+        start, end = np.sort(
+            random.uniform(-1, slots + 1, (2, 1)).round(random.integers(3)), axis=0
+        )
         energy = random.uniform(0, 1.1) * 7 * (end - start)
         problem = _problem.Problem(gridflock.Fleet(start, end, energy, 7), np.zeros(slots), 1.0)
         expected = np.minimum(energy, subsets @ (7 * presence(start, end, slots, 1.0)[0]))

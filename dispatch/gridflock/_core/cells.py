@@ -6,6 +6,9 @@ whose choice breaks Lemma 1 at the present levels are given rows and solved exac
 round. When no such cell is left, every cell obeys Lemma 1, and that proves the optimum.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from gridflock._core.flow import Costs, Rows, decompose
@@ -13,11 +16,29 @@ from gridflock._core.levels import Levels, read_levels
 from gridflock._core.table import Table
 from gridflock._kernel import Bools, Floats, Ints, kernel, step
 
-_BATCHES_PER_SLOT = 2
-_SWEEPS = 2
-_FIRST_CELLS_PER_SLOT = 6
-_GROWTH = 1.5
-DEBUG = False
+# These trade steering against flow. They change the time taken, never the answer.
+_BATCHES_PER_SLOT = 3
+_SWEEPS = 4
+_SWEEPS_UNDER_A_LIMIT = 8
+_FIRST_CELLS_PER_SLOT = 3
+_GROWTH = 1.4
+_CANDIDATES_PER_CELL = 4
+_LIMIT_STIFFNESS = 2
+
+
+class _Batches(NamedTuple):
+    """Window w belongs to batch `of_window[w]`, whose cells take slots in its row of `orders`."""
+
+    of_window: Ints
+    orders: Ints
+
+
+class _Candidates(NamedTuple):
+    """Misplaced cells, with the window of each and the saving that moving it promises."""
+
+    window: Ints
+    cell: Ints
+    saving: Floats
 
 
 def greedy_load(table: Table, order: Ints) -> Floats:
@@ -29,66 +50,80 @@ def greedy_load(table: Table, order: Ints) -> Floats:
 
 def level_table(table: Table, costs: Costs) -> Levels:
     """The exact optimum."""
-    slots = len(costs.demand)
     random = np.random.default_rng(0)
-    deal = random.permutation(len(table.base))
-    table = Table(table.first[deal], table.stop[deal], table.base[deal], table.energy[deal], table.weight)
-    edges = _batch_edges(table.energy, _BATCHES_PER_SLOT * slots)
-    orders, load = _steer(table, edges, costs)
-    batch = np.repeat(np.arange(len(orders)), np.diff(edges))
-
+    table = table.windows(random.permutation(len(table.base)))
+    batches, load = _steer(table, costs)
     moved = np.zeros(len(table.weight), np.bool_)
-    rows = _rows_of(table, batch, orders, np.empty(0, np.int64), np.empty(0, np.int64))
-    found = np.empty((2, len(table.weight)), np.int64)
-    quota = _FIRST_CELLS_PER_SLOT * slots
+    rows = _rows_of(table, batches, np.empty(0, np.int64), np.empty(0, np.int64))
+    quota = _FIRST_CELLS_PER_SLOT * len(load)
     while True:
         blocks = decompose(rows, load, costs)
         levels, load = read_levels(blocks, costs), blocks.load
-        count = _find_misplaced(table, batch, orders, levels.level, moved, found)
-        if DEBUG:
-            print(len(rows.start), len(rows.slot), len(levels.setter), count)
-        if not count:
+        window, cell = _misplaced(table, batches, _slot_costs(levels, costs), moved, quota, random)
+        if not len(cell):
             return levels
-        window, cell = found[:, :count]
-        if count > quota:
-            luck = table.weight[cell] * random.random(count)
-            pick = np.argpartition(luck, -quota)[-quota:]
-            window, cell = window[pick], cell[pick]
         moved[cell] = True
-        rows = _join(rows, _rows_of(table, batch, orders, window, cell))
-        quota = int(quota * _GROWTH)
+        rows = _join(rows, _rows_of(table, batches, window, cell))
+        quota = math.ceil(quota * _GROWTH)
 
 
-def _batch_edges(energy: Floats, batches: int) -> Ints:
-    """Cut the list of windows into stretches of about equal energy."""
-    marks = np.linspace(0, energy.sum(), batches, endpoint=False)
-    return np.unique(np.append(np.searchsorted(np.cumsum(energy), marks), [0, len(energy)]))
-
-
-def _steer(table: Table, edges: Ints, costs: Costs) -> tuple[Ints, Floats]:
-    """Let each batch in turn order the slots by their cost under the load of all the others."""
+def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
+    """Let each batch in turn order the slots by their cost under the present load."""
     slots = len(costs.demand)
+    # Batches shrink towards the end of a sweep, so that it ends on fine corrections.
+    shares = 1 - np.linspace(1, 0, _BATCHES_PER_SLOT * slots, endpoint=False) ** 1.5
+    edges = np.searchsorted(np.cumsum(table.energy), shares * table.energy.sum())
+    edges = np.unique(np.append(edges, len(table.energy)))
     loads = np.zeros((len(edges) - 1, slots))
     orders = np.empty(loads.shape, np.int64)
     _spread(table, edges, loads)
     load = loads.sum(axis=0)
-    span = np.ptp(costs.demand) + table.energy.sum()
-    offset = costs.demand + costs.rank * span
+    fixed = costs.demand + costs.rank * (np.ptp(costs.demand) + load.sum())
     limited = np.isfinite(costs.room).any()
-    steep = 50 * (np.ptp(offset) + load.max()) / max(load.max(), 1e-300)
-    for _ in range(_SWEEPS):
+    stiffness = _LIMIT_STIFFNESS * (1 + np.ptp(fixed) / max(load.max(), 1e-100))
+    shadow = fixed
+    for _ in range(_SWEEPS_UNDER_A_LIMIT if limited else _SWEEPS):
         for batch, own in enumerate(loads):
-            cost = offset + load - own / 2
+            cost = fixed + load
             if limited:
-                cost += steep * np.maximum(load - costs.room, 0)
+                # The method of multipliers: a lasting overload raises the slot's shadow cost.
+                push = stiffness * (load - costs.room)
+                shadow = np.maximum(shadow + push / len(loads), cost)
+                cost = np.maximum(cost, shadow + push)
             orders[batch] = cost.argsort()
             load -= own
             _take_in_order(table, edges[batch], edges[batch + 1], orders[batch], own)
             load += own
-    return orders, loads.sum(axis=0)
+    return _Batches(np.repeat(np.arange(len(orders)), np.diff(edges)), orders), loads.sum(axis=0)
 
 
-def _rows_of(table: Table, batch: Ints, orders: Ints, window: Ints, cell: Ints) -> Rows:
+def _slot_costs(levels: Levels, costs: Costs) -> Floats:
+    """Numbers ordered exactly as the levels are, and spaced roughly by what a move saves."""
+    by_load = np.ptp(costs.rank) == 0 and not levels.scarce
+    value = (costs.demand + levels.load)[levels.setter] * by_load
+    spaced = (value - value[0]) / max(value[-1] - value[0], 1e-100) * 2**20
+    return np.asarray(spaced + np.arange(len(value)))[levels.level]
+
+
+def _misplaced(
+    table: Table,
+    batches: _Batches,
+    cost: Floats,
+    moved: Bools,
+    quota: int,
+    random: np.random.Generator,
+) -> tuple[Ints, Ints]:
+    """Up to `quota` cells that break Lemma 1: a varied choice of those with the most to save."""
+    wanted, windows = _CANDIDATES_PER_CELL * quota, max(len(table.base), 1)
+    size = wanted + len(cost)
+    found = _Candidates(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
+    begin, per_window = int(random.integers(windows)), 1 + wanted // windows
+    count = _find_misplaced(table, batches, cost, moved, begin, per_window, found)
+    pick = np.argsort(found.saving[:count] * random.random(count) ** 2)[-quota:]
+    return found.window[pick], found.cell[pick]
+
+
+def _rows_of(table: Table, batches: _Batches, window: Ints, cell: Ints) -> Rows:
     """Rows for some cells, holding the energy where their batch's order put it."""
     length = table.stop[window] - table.first[window]
     stop = np.cumsum(length)
@@ -96,13 +131,13 @@ def _rows_of(table: Table, batch: Ints, orders: Ints, window: Ints, cell: Ints) 
     rows = Rows(
         stop - length, stop, np.empty(len(capacity), np.uint32), capacity, np.zeros(len(capacity))
     )
-    _write_rows(table, batch, orders, window, cell, rows)
+    _write_rows(table, batches, window, cell, rows)
     return rows
 
 
 def _join(rows: Rows, more: Rows) -> Rows:
     more = more._replace(start=more.start + len(rows.slot), stop=more.stop + len(rows.slot))
-    return Rows(*map(np.concatenate, zip(rows, more, strict=True)))
+    return Rows._make(np.concatenate((rows[field], more[field])) for field in range(len(rows)))
 
 
 @step
@@ -142,37 +177,52 @@ def _take_in_order(table: Table, begin: int, end: int, order: Ints, load: Floats
 
 @kernel
 def _find_misplaced(
-    table: Table, batch: Ints, orders: Ints, level: Ints, moved: Bools, found: Ints
+    table: Table,
+    batches: _Batches,
+    cost: Floats,
+    moved: Bools,
+    begin: int,
+    per_window: int,
+    found: _Candidates,
 ) -> int:
-    """List the unmoved cells that take a slot of a higher level than one that they leave."""
-    inside = np.empty(len(level) + 1, np.int64)
-    lowest_left = np.empty(len(level), np.int64)
+    """List unmoved cells that take a dearer slot than one they leave, from window `begin` on.
+
+    A window's counts are cut into `per_window` stretches, and each offers its best cell. The search
+    stops when `found` is full, so it returns zero only if no cell at all is misplaced.
+    """
+    inside, cheapest_left = np.empty(len(cost) + 1, np.int64), np.empty(len(cost))
     total = 0
-    for window in range(len(batch)):
+    for turn in range(len(table.base)):
+        if total + len(cost) > len(found.cell):
+            break
+        window = (begin + turn) % len(table.base)
         first, stop, base = table.first[window], table.stop[window], table.base[window]
-        _within(orders[batch[window]], first, stop, inside)
-        lowest, highest = len(level), 0
+        _within(batches.orders[batches.of_window[window]], first, stop, inside)
+        cheapest, dearest = np.inf, -np.inf
         for count in range(stop - first - 1, 0, -1):
-            lowest = min(lowest, level[np.uint64(inside[count])])
-            lowest_left[count] = lowest
-        for count in range(1, stop - first):
-            highest = max(highest, level[np.uint64(inside[count - 1])])
-            cell = np.uint64(base + count)
-            if highest > lowest_left[count] and table.weight[cell] > 0 and not moved[cell]:
-                found[0, total], found[1, total] = window, cell
-                total += 1
+            cheapest = min(cheapest, cost[np.uint64(inside[np.uint64(count)])])
+            cheapest_left[np.uint64(count)] = cheapest
+        stretch = (stop - first) // per_window + 1
+        for lowest in range(1, stop - first, stretch):
+            best = 0.0
+            for count in range(lowest, min(lowest + stretch, stop - first)):
+                dearest = max(dearest, cost[np.uint64(inside[np.uint64(count - 1)])])
+                cell = np.uint64(base + count)
+                saving = (dearest - cheapest_left[np.uint64(count)]) * table.weight[cell]
+                if saving > best and not moved[cell]:
+                    best, found.cell[total] = saving, cell
+            found.window[total], found.saving[total] = window, best
+            total += best > 0
     return total
 
 
 @kernel
-def _write_rows(
-    table: Table, batch: Ints, orders: Ints, windows: Ints, cells: Ints, rows: Rows
-) -> None:
-    inside = np.empty(orders.shape[1] + 1, np.int64)
+def _write_rows(table: Table, batches: _Batches, windows: Ints, cells: Ints, rows: Rows) -> None:
+    inside = np.empty(batches.orders.shape[1] + 1, np.int64)
     for item in range(len(cells)):
         window, start = windows[item], rows.start[item]
         first, stop = table.first[window], table.stop[window]
-        _within(orders[batch[window]], first, stop, inside)
+        _within(batches.orders[batches.of_window[window]], first, stop, inside)
         for place in range(stop - first):
             rows.slot[start + place] = inside[place]
         for place in range(cells[item] - table.base[window]):

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._core import tolerances, windows
-from gridflock._core.flow import Costs, Rows, decompose, gather_into_runs, rebalance, spread_evenly
+from gridflock._core.flow import Costs, Rows, decompose, rebalance
 from gridflock._core.levels import Levels
+from gridflock._core.starts import gather_into_runs, spread_evenly
 from gridflock._core.windows import Devices, Thresholds
 from gridflock._kernel import Floats, Ints
 
-# The first flow uses about this many devices; each later one uses `_GROWTH` times as many.
-_FIRST_FLOW = 256
-_GROWTH = 6
+_DEVICES_PER_FLOW = 1000
 
 
 @dataclass(frozen=True)
 class Dispatch:
-    """Every device's schedule, stored as its threshold and its energy in the slots at that level."""
+    """Every device's schedule: its threshold, and its energy in the slots at that level."""
 
     devices: Devices
     level: Ints
@@ -55,15 +54,15 @@ def dispatch(devices: Devices, levels: Levels) -> Dispatch:
 def _settle_ties(ties: Rows, excess: Floats, scale: float) -> None:
     """Give each device one run of whole slots, then repair the sum with as few as it takes."""
     tied = np.flatnonzero(ties.stop - ties.start > 1)
-    # Shuffled, so that any stretch of the list is a fair sample even if the fleet is sorted.
     gather_into_runs(ties, tied, excess)
-    tolerance = tolerances.TIES * scale / len(excess)
-    stride = max(len(tied) // _FIRST_FLOW, 1)
-    while True:
-        rebalance(ties, np.ascontiguousarray(tied[::stride]), excess, tolerance)
-        if stride == 1 or np.abs(excess).max() <= tolerances.TIES * scale:
+    tolerance = tolerances.FLOW * scale
+    # Every group is an even sample of the fleet, and small enough to stay in the processor's cache.
+    groups = len(tied) // _DEVICES_PER_FLOW
+    for group in range(groups):
+        rebalance(ties, tied[group::groups], excess, tolerance)
+        if np.abs(excess).max() <= tolerances.TIES * scale:
             return
-        stride = max(stride // _GROWTH, 1)
+    rebalance(ties, tied, excess, tolerance)
 
 
 def _share_scarcity(ties: Rows, found: Thresholds, levels: Levels) -> Floats:

@@ -62,8 +62,9 @@ class _Search(NamedTuple):
 
 def rebalance(rows: Rows, items: Ints, excess: Floats, tolerance: float) -> None:
     """Move as much as `items` can from slots with an `excess` to slots with a deficit."""
-    slots = np.arange(len(excess))
-    _maximum_flow(rows, items, slots, excess, tolerance, _search(rows, items, len(excess)))
+    rows = rows._replace(start=rows.start[items], stop=rows.stop[items])
+    slots, search = np.arange(len(excess)), _search(rows, len(excess))
+    _maximum_flow(rows, np.arange(len(items)), slots, excess, tolerance, search)
 
 
 def decompose(rows: Rows, load: Floats, costs: Costs) -> Blocks:
@@ -81,15 +82,15 @@ def decompose(rows: Rows, load: Floats, costs: Costs) -> Blocks:
         costs,
         blocks,
         tolerances.FLOW * float(load.max(initial=0.0)),
-        _search(rows, items, count),
+        _search(rows, count),
         np.empty((4, count)),
         np.empty((count + 1, 4), np.int64),
     )
     return blocks
 
 
-def _search(rows: Rows, items: Ints, slots: int) -> _Search:
-    entries = int((rows.stop[items] - rows.start[items]).sum())
+def _search(rows: Rows, slots: int) -> _Search:
+    entries = int((rows.stop - rows.start).sum())
     start, stop, cursor, distance, queue, path_from, path_to = np.empty((7, slots), np.int64)
     return _Search(
         start,
@@ -211,7 +212,10 @@ def _drain(rows: Rows, source: int, excess: Floats, tolerance: float, search: _S
                 entry = item_cursor[item] if item_distance[item] == here else rows.start[item]
                 while entry < rows.stop[item]:
                     at = np.uint64(entry)
-                    if distance[rows.slot[at]] == here - 1 and capacity[at] - energy[at] > tolerance:
+                    if (
+                        distance[rows.slot[at]] == here - 1
+                        and capacity[at] - energy[at] > tolerance
+                    ):
                         path_from[depth], path_to[depth], linked = out, entry, True
                         break
                     entry += 1
@@ -352,7 +356,7 @@ def _keep_side(rows: Rows, item: int, distance: Ints, upper: bool, tolerance: fl
 
 @kernel
 def _split_items(rows: Rows, items: Ints, distance: Ints, tolerance: float) -> tuple[int, int]:
-    """Order `items` as those of the lower side, of the upper side, and settled; count the first two.
+    """Order `items` as lower side, then upper side, without settled ones; return each end.
 
     An item with energy above the cut has no room below it, so each item follows one side.
     """
@@ -422,47 +426,3 @@ def _decompose(
             blocks.chosen[slot] = target[slot] > low[slot] + tolerance
         waiting -= 1
         finished += 1
-
-
-@kernel
-def spread_evenly(rows: Rows, need: Floats, load: Floats) -> None:
-    """Give every item its `need` in proportion to its capacities, and add that to `load`."""
-    for item in range(len(need)):
-        first, stop = np.uint64(rows.start[item]), np.uint64(rows.stop[item])
-        total = 0.0
-        for entry in range(first, stop):
-            total += rows.capacity[entry]
-        share = min(need[item] / total, 1.0) if total > 0 else 0.0
-        for entry in range(first, stop):
-            rows.energy[entry] = share * rows.capacity[entry]
-            load[rows.slot[entry]] += rows.energy[entry]
-
-
-@kernel
-def gather_into_runs(rows: Rows, items: Ints, excess: Floats) -> None:
-    """Move each item's energy into one run of whole, adjacent entries, where `excess` is lowest."""
-    slot, energy, capacity = rows.slot, rows.energy, rows.capacity
-    for item in items:
-        first, stop = rows.start[item], rows.stop[item]
-        need = total = 0.0
-        for entry in range(np.uint64(first), np.uint64(stop)):
-            need += energy[entry]
-            total += capacity[entry]
-            excess[slot[entry]] -= energy[entry]
-            energy[entry] = 0.0
-        if need <= 0:
-            continue
-        width = min(int((stop - first) * need / total) + 1, stop - first)
-        best, lowest, sliding = first, 0.0, 0.0
-        for begin in range(first + 1, stop - width + 1):
-            sliding += excess[slot[np.uint64(begin + width - 1)]] - excess[slot[np.uint64(begin - 1)]]
-            if sliding < lowest:
-                best, lowest = begin, sliding
-        for turn in range(stop - first):
-            # Forwards from the run's start; backwards from it if the row ends too soon.
-            at = np.uint64(best + turn if best + turn < stop else stop - 1 - turn)
-            energy[at] = min(capacity[at], need)
-            excess[slot[at]] += energy[at]
-            need -= energy[at]
-            if need <= 0:
-                break

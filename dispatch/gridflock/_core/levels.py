@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._core import tolerances
-from gridflock._core.flow import Blocks, Costs, Rows, decompose, gather_into_runs, spread_evenly
+from gridflock._core.flow import Blocks, Costs, Rows, decompose
+from gridflock._core.starts import gather_into_runs, spread_evenly
 from gridflock._kernel import Floats, Ints
 
 
@@ -30,6 +31,11 @@ def level_rows(rows: Rows, need: Floats, costs: Costs) -> Levels:
     """The optimum for items that have no energy assigned yet."""
     load = np.zeros(len(costs.demand))
     spread_evenly(rows, need, load)
+    # Any start leads to the optimum; one of whole slots in cheap places leaves less to move.
+    fixed = costs.demand + costs.rank * (load.max() / (costs.rank.max() + 1))
+    cost = fixed + load
+    gather_into_runs(rows, np.arange(len(need)), cost)
+    load = np.bincount(rows.slot, rows.energy, len(load)).astype(np.float64)
     return read_levels(decompose(rows, load, costs), costs)
 
 

@@ -20,6 +20,14 @@ _DEVICES_PER_THREAD = 100_000
 _MOST_THREADS = 8
 
 
+class Grid(NamedTuple):
+    """The slots: how many, and their length in the windows' unit and in hours."""
+
+    slots: int
+    slot_length: float
+    slot_hours: float
+
+
 class Table(NamedTuple):
     """Window w covers slots `first[w]:stop[w]`; its cell of count k is `weight[base[w] + k]`."""
 
@@ -29,8 +37,14 @@ class Table(NamedTuple):
     energy: Floats
     weight: Floats
 
+    def windows(self, which: Ints | Bools) -> "Table":
+        """Some of the windows, or all in another order."""
+        return Table(
+            self.first[which], self.stop[which], self.base[which], self.energy[which], self.weight
+        )
 
-def build_table(start: Floats, end: Floats, energy: Floats, power: Floats, grid: "Grid") -> Table:
+
+def build_table(start: Floats, end: Floats, energy: Floats, power: Floats, grid: Grid) -> Table:
     """One pass over the devices, shared among the cores."""
     slots = grid.slots
     length = np.arange(slots + 1) - np.arange(slots + 1)[:, None]
@@ -56,16 +70,7 @@ def build_table(start: Floats, end: Floats, energy: Floats, power: Floats, grid:
     first, stop = np.divmod(window, slots + 1)
     table = Table(first, stop, base[window].astype(np.int64), np.empty(len(window)), weight)
     _fold_counts(table)
-    holds = table.energy > 0
-    return Table(first[holds], stop[holds], table.base[holds], table.energy[holds], weight)
-
-
-class Grid(NamedTuple):
-    """The slots: how many, and their length in the windows' unit and in hours."""
-
-    slots: int
-    slot_length: float
-    slot_hours: float
+    return table.windows(table.energy > 0)
 
 
 def _cores() -> int:
