@@ -1,19 +1,12 @@
 """Exactly optimal charging plans for fleets of any size."""
 
+import importlib as _importlib
+from typing import TYPE_CHECKING
+
 from gridflock._certificate import Constraint
 from gridflock._check import PlanError
 from gridflock._fleet import Fleet
-from gridflock._model.areas import AreasResult, solve_areas
-from gridflock._model.discharge import Discharge, solve_discharge
-from gridflock._model.follow import Following, follow
-from gridflock._model.grid import Area, Generator, Line
-from gridflock._model.variable import FleetVariable
 from gridflock._plan import Plan
-from gridflock._schedule.front import schedule
-from gridflock._schedule.request import Devices, Horizon, Policy, Running, Site
-from gridflock._schedule.result import Schedule
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.steps import Steps
 from gridflock._solve import solve
 
 __all__ = [
@@ -42,3 +35,39 @@ __all__ = [
     "solve_areas",
     "solve_discharge",
 ]
+
+# Imported on first use, so that a program that only calls `solve` starts quickly.
+_ON_DEMAND = {
+    "_model.areas": ("AreasResult", "solve_areas"),
+    "_model.discharge": ("Discharge", "solve_discharge"),
+    "_model.follow": ("Following", "follow"),
+    "_model.grid": ("Area", "Generator", "Line"),
+    "_model.variable": ("FleetVariable",),
+    "_schedule.front": ("schedule",),
+    "_schedule.request": ("Devices", "Horizon", "Policy", "Running", "Site"),
+    "_schedule.result": ("Schedule",),
+    "_schedule.segments": ("Segments",),
+    "_schedule.steps": ("Steps",),
+}
+
+if TYPE_CHECKING:
+    from gridflock._model.areas import AreasResult, solve_areas
+    from gridflock._model.discharge import Discharge, solve_discharge
+    from gridflock._model.follow import Following, follow
+    from gridflock._model.grid import Area, Generator, Line
+    from gridflock._model.variable import FleetVariable
+    from gridflock._schedule.front import schedule
+    from gridflock._schedule.request import Devices, Horizon, Policy, Running, Site
+    from gridflock._schedule.result import Schedule
+    from gridflock._schedule.segments import Segments
+    from gridflock._schedule.steps import Steps
+else:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _ON_DEMAND.items():
+            if name in names:
+                return getattr(_importlib.import_module(f"gridflock.{module}"), name)
+        raise AttributeError(f"module 'gridflock' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -162,3 +162,8 @@ def test_a_solve_imports_neither_cvxpy_nor_the_daemon():
         "print(sorted({'cvxpy', 'gridflockd', 'asyncio'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_every_exported_name_resolves():
+    assert [getattr(gridflock, name).__name__ for name in gridflock.__all__] == gridflock.__all__
+    assert not hasattr(gridflock, "missing")
