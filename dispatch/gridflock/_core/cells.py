@@ -81,19 +81,12 @@ def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
     fixed = costs.demand + costs.rank * (np.ptp(costs.demand) + load.sum())
     limited = np.isfinite(costs.room).any()
     stiffness = _LIMIT_STIFFNESS * (1 + np.ptp(fixed) / max(load.max(), 1e-100))
-    shadow = fixed
+    state = np.array([load, fixed + load, fixed + load, fixed, costs.room])
     for _ in range(_SWEEPS_UNDER_A_LIMIT if limited else _SWEEPS):
-        for batch, own in enumerate(loads):
-            cost = fixed + load
-            if limited:
-                # The method of multipliers: a lasting overload raises the slot's shadow cost.
-                push = stiffness * (load - costs.room)
-                shadow = np.maximum(shadow + push / len(loads), cost)
-                cost = np.maximum(cost, shadow + push)
-            orders[batch] = cost.argsort()
-            load -= own
-            _take_in_order(table, edges[batch], edges[batch + 1], orders[batch], own)
-            load += own
+        # numpy sorts several times faster than a kernel can, so the loop stays out here.
+        for batch in range(len(loads)):
+            orders[batch] = state[1].argsort()
+            _move_batch(table, edges, orders, loads, batch, stiffness, state)
     return _Batches(np.repeat(np.arange(len(orders)), np.diff(edges)), orders), loads.sum(axis=0)
 
 
@@ -173,6 +166,32 @@ def _take_in_order(table: Table, begin: int, end: int, order: Ints, load: Floats
         for count in range(stop - first, 0, -1):
             taking += table.weight[np.uint64(base + count)]
             load[np.uint64(inside[np.uint64(count - 1)])] += taking
+
+
+@kernel
+def _move_batch(
+    table: Table,
+    edges: Ints,
+    orders: Ints,
+    loads: Floats,
+    batch: int,
+    stiffness: float,
+    state: Floats,
+) -> None:
+    """Put a batch into its new order, and price the slots for the next one.
+
+    A limit is priced by the method of multipliers: a lasting overload raises the shadow cost.
+    """
+    load, cost, shadow, fixed, room = state[0], state[1], state[2], state[3], state[4]
+    own = loads[batch]
+    for slot in range(len(load)):
+        load[slot] -= own[slot]
+    _take_in_order(table, edges[batch], edges[batch + 1], orders[batch], own)
+    for slot in range(len(load)):
+        load[slot] += own[slot]
+        push = stiffness * (load[slot] - room[slot])
+        shadow[slot] = max(shadow[slot] + push / len(loads), fixed[slot] + load[slot])
+        cost[slot] = max(shadow[slot] + push, fixed[slot] + load[slot])
 
 
 @kernel
