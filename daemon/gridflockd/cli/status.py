@@ -46,7 +46,8 @@ def _summary(view: dict[str, Any]) -> "Table":
         plan += f" ({view['method']}" + (
             ")" if view["gap"] is None else f", gap {view['gap']:.1g})"
         )
-    rejected = view["rejected"] and f"{view['rejected']:,}; the last: {view['last_rejection']}"
+    last = view["last_rejection"]
+    rejected = last and f"{view['rejected']:,}; the last, on {last['topic']}: {last['reason']}"
     return facts(
         [
             ("State", state_word(view["state"])),

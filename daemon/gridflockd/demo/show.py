@@ -62,6 +62,7 @@ def _config(night: Night, folder: Path) -> Config:
         silence_minutes=24 * 60,
     )
     return Config(
+        broker=None,
         embedded_broker="127.0.0.1:0",
         http="127.0.0.1:0",
         database=f"sqlite:///{folder / 'demo.db'}",

@@ -10,7 +10,7 @@ import { HOUR_MS, clock, day, number } from "./format.js";
 
 const LEFT = 46;
 const RIGHT = 6;
-const ABOVE_PANEL = 28;
+const ABOVE_PANEL = 34;
 const AXIS = 24;
 const TICK_HOURS = [1, 2, 3, 4, 6, 12, 24, 48, 96, 168];
 const KEY_STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -8, PageDown: 8, Home: -1e9, End: 1e9 };

@@ -37,8 +37,8 @@ function headline({ state, devices, at_risk, shortfall_kwh }) {
 }
 
 function verdict(status) {
-  const { reasons, notes, rejected, last_rejection } = status;
-  const rejections = rejected && `${count(rejected, "message")} rejected. The last: ${last_rejection}`;
+  const { reasons, notes, rejected, last_rejection: last } = status;
+  const rejections = last && `${count(rejected, "message")} rejected. The last, on ${last.topic}: ${last.reason}`;
   const lines = [
     ...reasons.map((reason) => html("li", { class: "reason" }, reason)),
     ...[...notes, rejections].filter((note) => note).map((note) => html("li", { class: "quiet" }, note)),
@@ -56,12 +56,11 @@ function example({ now, prefix }) {
 function tiles(status) {
   const { devices, charging, silent, at_risk, setpoint_kw, measured_kw, up_kw, down_kw } = status;
   const measured = measured_kw == null ? "no meter readings" : `${power(measured_kw)} measured`;
-  const reach = setpoint_kw + up_kw;
   const room = [html("span", {}, `↑ ${power(up_kw)}`), " ", html("span", {}, `↓ ${power(down_kw)}`)];
   return [
     tile("Devices", number(devices), `${number(charging)} charging${silent ? `, ${number(silent)} silent` : ""}`),
     tile("Fleet power", power(setpoint_kw), measured),
-    tile("Could turn up or down", room, `between ${power(setpoint_kw - down_kw)} and ${power(reach)}`, {
+    tile("Flexibility", room, "could turn up or down now", {
       tone: "pair",
     }),
     tile("At risk", number(at_risk), `${energy(status.shortfall_kwh)} short`, { tone: at_risk ? "bad" : "" }),
@@ -71,6 +70,7 @@ function tiles(status) {
 function showPlan(plan, status) {
   const now = Date.parse(status.now);
   const ahead = plan.slots.map(timed);
+  if (ahead.length) ahead[0].measured_kw = status.measured_kw;
   const from = ahead[0]?.start ?? now;
   const past = plan.history
     .map(timed)
@@ -95,10 +95,10 @@ function loadPanel(rows) {
   const used = (key) => rows.some((row) => row[key]);
   const layers = [
     used("demand_kw") && layer("demand", "Other demand", "demand_kw", { base: () => 0 }),
-    layer("fleet", "Fleet, planned", "fleet_kw", { base: demand }),
+    layer("fleet", "Planned", "fleet_kw", { base: demand }),
     used("expected_kw") &&
       layer("expected", "Yet to arrive", "expected_kw", { base: (row) => demand(row) + row.fleet_kw }),
-    layer("measured", "Fleet, measured", "measured_kw", {
+    layer("measured", "Measured", "measured_kw", {
       value: (row) => (row.measured_kw == null ? null : demand(row) + row.measured_kw),
     }),
     layer("limit", "Limit", "limit_kw", { mayBeFar: true }),
@@ -111,7 +111,7 @@ function pricePanel() {
     const value = (row) => (Boolean(row.price_estimated) === estimated ? row.price : null);
     return { kind, label, base: () => 0, value, text: (row) => price(value(row)) };
   };
-  const layers = [layer("price", "Price", false), layer("estimate", "Estimated price", true)];
+  const layers = [layer("price", "Price", false), layer("estimate", "Estimate", true)];
   return { height: 56, unit: "Price", layers };
 }
 
