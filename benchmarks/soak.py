@@ -31,11 +31,14 @@ class Outcome(NamedTuple):
 
 
 def stream(devices: Devices, names: list[str], stop: threading.Event) -> None:
-    """New devices, each with a registration and two meter readings."""
+    """New devices, each with a registration and two meter readings.
+
+    They arrive later, so that no setpoint adds to the energy that their meters show.
+    """
     while not stop.wait(PAUSE_BETWEEN_DEVICES_S):
         names.append(name := f"car{len(names)}")
         now = time.time()
-        devices.register(name, hours=8, energy_kwh=20, arrival=stamp(now - 10))
+        devices.register(name, hours=8, energy_kwh=20, arrival=stamp(now + 3600))
         for at, total_kwh in ((now - 10, 100), (now, 100 + METERED_KWH)):
             devices.send(f"devices/{name}/meter", {"at": stamp(at), "total_kwh": total_kwh})
 

@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
+import signal
 
+import aiomqtt
 import pytest
 import sqlalchemy as sa
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from gridflockd.address import Address
-from gridflockd.mqtt import inbox as inbox_module
 from gridflockd.mqtt.embedded import EmbeddedBroker
 from gridflockd.mqtt.inbox import Inbox
 from gridflockd.mqtt.link import Broker, BrokerError, connect
@@ -72,22 +75,58 @@ async def test_mqtt_5_lifts_the_window_that_would_cap_a_batch_and_drop_a_burst()
         async with connect(at(stock), "d", persistent=True, on_delivery=heard.append) as link:
             assert link.window == 20
             await link.listen_to(["gridflock/t"])
-            await send(at(stock), 1500)
-            await until(lambda: len(heard) == 1500)
+            await send(at(stock), 30_000)
+            await until(lambda: len(heard) == 30_000)
 
 
 async def test_a_full_inbox_pushes_back_and_drops_nothing(broker, monkeypatch):
-    monkeypatch.setattr(inbox_module, "MOST_MESSAGES", 10)
+    monkeypatch.setattr("gridflockd.mqtt.inbox.MOST_MESSAGES", 10)
+    monkeypatch.setattr("gridflockd.mqtt.link.READ_BYTES", 7)
     inbox, taken = Inbox(), []
     async with connect(at(broker), "d", on_delivery=inbox.put) as link:
         await link.listen_to(["gridflock/t"])
         await send(at(broker), 300)
         while len(taken) < 300:
-            await until(lambda: len(inbox) == 10)
+            await until(lambda: len(inbox) >= 10)
             await asyncio.sleep(0.005)
             assert len(inbox) == 10
             taken += inbox.take()
     assert numbers(taken) == list(range(300))
+
+
+@both_versions
+async def test_packets_of_every_size_pass_to_and_from_another_client(broker, version):
+    sizes = [0, 1, *range(105, 130), *range(16_360, 16_390), 2**21]
+    payloads, heard, theirs = [bytes([size % 251]) * size for size in sizes], [], []
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = ("note", "x" * 200)
+    five = aiomqtt.ProtocolVersion.V5
+    async with (
+        aiomqtt.Client(broker.host, broker.port, protocol=five) as other,
+        connect(at(broker, version), "d", on_delivery=heard.append) as link,
+    ):
+        await other.subscribe("ø/out")
+        await other.publish("ø/in", b"kept", qos=1, retain=True)
+        await link.listen_to(["ø/in"])
+        for payload in payloads:
+            await other.publish("ø/in", payload, qos=1, properties=properties)
+            link.send("ø/out", payload, False)
+            theirs.append((await anext(other.messages)).payload)
+        await other.publish("ø/in", b"at most once", qos=0)
+        await until(lambda: len(heard) == len(payloads) + 2)
+    assert theirs == payloads
+    assert [delivery[:3] for delivery in heard[:-1]] == [
+        ("ø/in", payload, payload == b"kept") for payload in [b"kept", *payloads]
+    ]
+    assert heard[-1][:4] == ("ø/in", b"at most once", False, 0)
+
+
+async def test_pings_find_a_frozen_broker(broker, monkeypatch):
+    monkeypatch.setattr("gridflockd.mqtt.link.KEEPALIVE_S", 1)
+    async with connect(at(broker, "3.1.1"), "d") as link:
+        broker.process.send_signal(signal.SIGSTOP)
+        with pytest.raises(BrokerError, match="lost"):
+            await link.until_lost()
 
 
 @both_versions

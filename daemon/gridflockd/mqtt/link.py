@@ -1,12 +1,14 @@
 """One connection to the broker. No other module touches aiomqtt or paho.
 
-aiomqtt acknowledges a message before anyone has handled it, discards messages when its queue is
-full, and spends a task on each publish. `Link` therefore overrides its callbacks and talks to the
-paho client inside it. tests/service/test_dependencies.py guards what that relies on.
+aiomqtt connects, logs in, subscribes and keeps the connection alive. But it acknowledges a message
+before anyone has handled it, and discards messages when its queue is full. So `Link` reads the
+socket itself, deals with PUBLISH and PUBACK, and hands the rest to the paho client inside aiomqtt.
+tests/service/test_dependencies.py guards what that relies on.
 """
 
 import asyncio
 import contextlib
+import io
 import logging
 import socket
 import ssl
@@ -15,18 +17,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import aiomqtt
-import paho.mqtt.client as paho
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gridflockd.address import Address
+from gridflockd.mqtt import packets
 
 KEEPALIVE_S = 30
 ANSWER_TIMEOUT_S = 10
 SESSION_EXPIRY_S = 7 * 86_400
-RECEIVE_WINDOW = 10_000
+# In MQTT 5 this replaces the broker's own window, which would cap a commit at 20 messages.
+RECEIVE_WINDOW = 50_000
 SEND_WINDOW = 500
+# No less than a TLS record, so that nothing stays hidden in the TLS layer after a read.
+READ_BYTES = 64 * 1024
 
 _UNSUPPORTED_VERSION = 0x84
 _NOT_AUTHORISED = (0x86, 0x87)
@@ -84,13 +89,14 @@ class Link(aiomqtt.Client):
             will=aiomqtt.Will(*will, qos=1, retain=True) if will else None,
             keepalive=KEEPALIVE_S,
             timeout=ANSWER_TIMEOUT_S,
-            max_inflight_messages=0,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_silent,
             **_session_options(version, persistent),
         )
-        self._client.disable_logger()
-        self._client.manual_ack_set(True)
+        self._incoming = bytearray()
+        self._outgoing: list[bytes] = []
+        self._packet_id = 0
+        self._mqtt_5 = version == "5"
         self._address = broker.address
         self._paused = False
         self.version = version
@@ -100,11 +106,13 @@ class Link(aiomqtt.Client):
 
     def send(self, topic: str, payload: bytes, retain: bool) -> int:
         """Publish without waiting. `on_confirmed` gets the returned packet id."""
-        return self._client.publish(topic, payload, 1, retain).mid
+        self._packet_id = self._packet_id % 65_535 + 1
+        self._write(packets.publish(topic, payload, retain, self._packet_id, self._mqtt_5))
+        return self._packet_id
 
     def acknowledge(self, packet_id: int) -> None:
-        if packet_id and not self._disconnected.done():
-            self._client.ack(packet_id, 1)
+        if packet_id:
+            self._write(packets.puback(packet_id))
 
     async def listen_to(self, filters: Sequence[str]) -> None:
         for topic in filters:
@@ -126,8 +134,7 @@ class Link(aiomqtt.Client):
     def resume(self) -> None:
         if self._paused and (sock := self._client.socket()):
             self._paused = False
-            self._loop.add_reader(sock.fileno(), self._read)
-            self._loop.call_soon(self._read)  # TLS may hold bytes that the socket no longer shows.
+            self._loop.add_reader(sock.fileno(), self._read, sock)
 
     async def until_lost(self) -> None:
         await asyncio.wait([self._disconnected])
@@ -143,6 +150,7 @@ class Link(aiomqtt.Client):
         """Say goodbye if possible, so that the broker discards the will, and free the socket."""
         try:
             if self._connected.done() and not self._disconnected.done():
+                self._flush()
                 self._client.disconnect()
                 await asyncio.wait([self._disconnected], timeout=1)
         finally:
@@ -178,17 +186,61 @@ class Link(aiomqtt.Client):
             " without --broker, Gridflock runs a broker of its own."
         )
 
-    def _read(self) -> None:
-        """Handle a burst of packets in one turn of the event loop; aiomqtt handles one."""
+    def _write(self, packet: bytes) -> None:
+        """All that one turn of the event loop writes goes out in one system call."""
+        if not self._outgoing:
+            self._loop.call_soon(self._flush)
+        self._outgoing.append(packet)
+
+    def _flush(self) -> None:
+        data, self._outgoing = b"".join(self._outgoing), []
+        if data and self._client.socket():
+            self._client._packet_queue(packets.PUBLISH << 4, data, mid=0, qos=1)
+
+    def _read(self, sock: Any) -> None:
         try:
-            while True:
-                self._client.loop_read()
-                sock = self._client.socket()
-                if self._paused or not (isinstance(sock, ssl.SSLSocket) and sock.pending()):
-                    break
-        except Exception as error:
-            if not self._disconnected.done():
-                self._disconnected.set_exception(error)
+            if not (data := sock.recv(READ_BYTES)):
+                raise ConnectionResetError
+            self._incoming += data
+            for packet, body in packets.take_whole(self._incoming):
+                self._handle(packet, body)
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            pass
+        except (OSError, ValueError, IndexError):  # Closed, or not MQTT.
+            self._hand_to_paho(b"")
+
+    def _handle(self, packet: bytes, body: int) -> None:
+        kind = packet[0] >> 4
+        if kind == packets.PUBLISH:
+            self.on_delivery(Delivery(*packets.read_publish(packet, body, self._mqtt_5), self))
+        elif kind == packets.PUBACK:
+            self.on_confirmed(*packets.read_puback(packet, body))
+        else:
+            self._hand_to_paho(packet)
+
+    def _hand_to_paho(self, packet: bytes) -> None:
+        """No bytes mean the end of the connection, as they do from a socket."""
+        self._client._sock_recv = io.BytesIO(packet).read  # type: ignore[method-assign,assignment]
+        self._client.loop_read()
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        """Called in the thread that connects."""
+
+        def start() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_reader(sock.fileno(), self._read, sock)
+                self._misc_task = self._loop.create_task(self._misc_loop())
+
+        self._loop.call_soon_threadsafe(start)
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """Unlike aiomqtt's, this allows for a socket that closes before the loop gets to it."""
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), client.loop_write)
+
+        self._loop.call_soon_threadsafe(watch)
 
     def _on_connect(
         self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
@@ -202,17 +254,6 @@ class Link(aiomqtt.Client):
         if not self._connected.done():  # aiomqtt would wait for its time-out.
             self._connected.set_exception(_NoAnswerError())
         super()._on_disconnect(client, userdata, flags, reason_code, properties)
-
-    def _on_message(self, client: Any, userdata: Any, message: paho.MQTTMessage) -> None:
-        topic = message._topic.decode(errors="replace")
-        packet_id = message.mid if message.qos else 0
-        payload = bytes(message.payload)
-        self.on_delivery(Delivery(topic, payload, bool(message.retain), packet_id, self))
-
-    def _on_publish(
-        self, client: Any, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
-    ) -> None:
-        self.on_confirmed(mid, not reason_code.is_failure)
 
 
 class _NoAnswerError(aiomqtt.MqttError):
