@@ -55,7 +55,9 @@ def test_people_keep_to_the_local_clock_when_it_changes():
     )
     forecast = Forecast("Europe/Berlin")
     forecast.learn(friday, friday + 4 * HOUR, 20, 11)
-    assert forecast.coming(monday - 9 * HOUR, monday + HOUR).arrival_s == pytest.approx([monday], abs=1)
+    assert forecast.coming(monday - 9 * HOUR, monday + HOUR).arrival_s == pytest.approx(
+        [monday], abs=1
+    )
 
 
 def test_history_in_any_order_rebuilds_the_same_forecast():
@@ -72,21 +74,31 @@ def test_history_in_any_order_rebuilds_the_same_forecast():
 
 
 def test_a_huge_day_becomes_a_small_table_that_plans_like_it():
-    arrival_s, departure_s, energy_kwh, power_kw = random_sessions(np.random.default_rng(2), 100_000, 1)
+    arrival_s, departure_s, energy_kwh, power_kw = random_sessions(
+        np.random.default_rng(2), 100_000, 1
+    )
     forecast = Forecast()
     forecast.learn(arrival_s, departure_s, energy_kwh, power_kw)
     coming = forecast.coming(MONDAY + DAY, MONDAY + 2 * DAY)
     assert len(coming) <= 1000
     assert coming.energy_kwh.sum() == pytest.approx(energy_kwh.sum())
-    outlook = look_ahead(coming, cohorts(), start_s=MONDAY + DAY, demand_kw=np.zeros(54), slot_hours=1)
-    whole = gridflock.Fleet((arrival_s - MONDAY) / HOUR, (departure_s - MONDAY) / HOUR, energy_kwh, power_kw)
+    outlook = look_ahead(
+        coming, cohorts(), start_s=MONDAY + DAY, demand_kw=np.zeros(54), slot_hours=1
+    )
+    whole = gridflock.Fleet(
+        (arrival_s - MONDAY) / HOUR, (departure_s - MONDAY) / HOUR, energy_kwh, power_kw
+    )
     exact_kw = gridflock.solve(whole, np.zeros(54), slot_hours=1).aggregate_kw
     assert np.abs(outlook.expected_kw - exact_kw).mean() < 0.03 * exact_kw.mean()
 
 
 def test_a_present_car_charges_early_to_leave_the_valley_to_coming_ones():
     outlook = look_ahead(
-        cohorts((2, 4, 8, 11)), cohorts((0, 4, 8, 11)), start_s=0, demand_kw=np.zeros(4), slot_hours=1
+        cohorts((2, 4, 8, 11)),
+        cohorts((0, 4, 8, 11)),
+        start_s=0,
+        demand_kw=np.zeros(4),
+        slot_hours=1,
     )
     assert outlook.expected_kw == pytest.approx([0, 0, 4, 4])
     real = gridflock.solve(gridflock.Fleet([0], [4], [8], [11]), outlook.expected_kw, slot_hours=1)

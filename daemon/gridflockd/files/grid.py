@@ -91,7 +91,8 @@ def _split_text(text: str, reading: Reading) -> Grid:
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = max(_SEPARATORS, key=lambda candidate: _regularity(text[:200_000], candidate))
-    reading.note(f"fields separated by {_SEPARATORS.get(separator, quoted(separator))}")
+    if separator != ",":
+        reading.note(f"fields separated by {_SEPARATORS.get(separator, quoted(separator))}")
     grid = collect(_records(text, separator, reading), reading)
     grid.point_is_decimal = separator == ","
     return grid

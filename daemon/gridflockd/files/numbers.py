@@ -103,11 +103,12 @@ class NumberReader:
                 self._table.reject(index, f"{field.name} {quoted(cell)} is not in {first.name}")
                 continue
             values[index] = value * applied.factor if applied else value
-        measure = (
-            " in the units beside the numbers" if beside else f" ({unit.name})" if unit else ""
+        how = (
+            f" ({unit.name})" if unit and (unit.factor != 1 or column.header != field.name) else ""
         )
-        comma = ", with a decimal comma" if mark == "comma" else ""
-        self._table.reading.note(f"{field.name} from {quoted(column.header)}{measure}{comma}")
+        how = " in the units beside the numbers" if beside else how
+        how += ", with a decimal comma" if mark == "comma" else ""
+        self._table.reading.source(field.name, [column.header], how)
         return values, unit or beside
 
     def _decimal_mark(self, column: Column) -> DecimalMark | None:

@@ -1,6 +1,6 @@
 """What the user said about a file, and what its reader has to say in return."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -39,12 +39,20 @@ class Reading:
 
     path: Path
     notes: list[str] = field(default_factory=list)
+    as_named: list[str] = field(default_factory=list)
     unusable: dict[int, str] = field(default_factory=dict)
     used: int = 0
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def source(self, name: str, headers: Sequence[str], how: str = "") -> None:
+        """Say where a field came from, unless that is just the column of its own name."""
+        if list(headers) == [name] and not how:
+            self.as_named.append(name)
+        else:
+            self.note(f"{name} from {' and '.join(map(quoted, headers))}{how}")
 
     def reject(self, row: int, reason: str) -> None:
         """Leave a row out. Its first reason stands."""

@@ -102,6 +102,7 @@ def _from_grids(
         "no start, or one in the hour that the clocks skipped": np.isnan(start_s),
         "no end": np.isnan(end_s),
         "end is not after start": end_s <= start_s,
+        f"{field.name} is negative": (values < 0) & (kind == "carbon"),
     }
     for reason, rows in faults.items():
         for index in np.flatnonzero(rows & ~blank).tolist():

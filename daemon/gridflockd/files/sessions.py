@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridflockd.control.payloads import MAX_PRIORITY
 from gridflockd.files import headers
 from gridflockd.files.grid import Document, grids_of, load
 from gridflockd.files.numbers import Floats, NumberReader
@@ -19,6 +20,8 @@ from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of
 
 MAX_STAY_DAYS = 90
 MAX_ID_LENGTH = 256
+
+_LEAST_POWER_KW = 0.001
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,10 @@ def _id_column(table: Table) -> Column | None:
 
 
 def _ids(table: Table, column: Column | None) -> list[str]:
-    table.reading.note(f"id from {quoted(column.header) if column else 'the row number'}")
+    if column:
+        table.reading.source("id", [column.header])
+    else:
+        table.reading.note("id from the row number")
     names = column.texts() if column else [""] * len(table.numbers)
     return [name or f"row-{row}" for name, row in zip(names, table.numbers, strict=True)]
 
@@ -178,7 +184,7 @@ def _sites(table: Table, known: Collection[str] | None) -> list[str]:
         if known:
             table.reading.note("no site column, so no site limit applies; see --column site=HEADER")
         return nowhere
-    table.reading.note(f"site from {quoted(column.header)}")
+    table.reading.source("site", [column.header])
     names = column.texts()
     if known is None:
         return ["" if is_missing(name) else name for name in names]
@@ -216,13 +222,14 @@ def _reject_impossible(
             sessions.energy_kwh > max_energy_kwh
         ),
         "no power_kw; --power-kw KW fills it in": np.isnan(rated_kw),
-        "power_kw is not above zero": rated_kw <= 0,
+        "power_kw is not above zero": rated_kw < _LEAST_POWER_KW,
         f"power_kw is above {max_power_kw:g}; if it is in watts, give --unit power=W": (
             rated_kw > max_power_kw
         ),
         "min_power_kw is negative": sessions.min_power_kw < 0,
         "min_power_kw is above power_kw": sessions.min_power_kw > rated_kw,
-        "priority is not a whole number": sessions.priority % 1 != 0,
+        f"priority is not a whole number within ±{MAX_PRIORITY:,}": (sessions.priority % 1 != 0)
+        | (abs(sessions.priority) > MAX_PRIORITY),
         f"id is longer than {MAX_ID_LENGTH} characters": np.array(
             [len(name) > MAX_ID_LENGTH for name in sessions.id]
         ),

@@ -128,8 +128,8 @@ class TimeReader:
             zone, local = zone or self._zone(times, index), True
             before, after = _offsets(zone, int(wall // 900))
             first[index], second[index] = wall - before, wall - after
-        headers = " and ".join(quoted(part.header) for part in times.parts)
-        self._table.reading.note(f"{times.field.name} from {headers}" + f", in {zone}" * local)
+        headers = [part.header for part in times.parts]
+        self._table.reading.source(times.field.name, headers, f", in {zone}" if local else "")
         return Instants(first, second)
 
     def past_midnight(self, start: TimeColumns, end: TimeColumns) -> list[bool]:

@@ -1,0 +1,51 @@
+"""`gridflock plan`: the optimal schedules for a file of sessions."""
+
+from typing import TYPE_CHECKING
+
+import typer
+
+from gridflockd.cli._files import FileOptions, with_file_options
+
+if TYPE_CHECKING:
+    from gridflockd.offline.score import Score
+
+
+@with_file_options
+def plan(options: FileOptions) -> None:
+    """Plan the sessions in a file, all known in advance."""
+    options.check_writable(options.out)
+    from gridflockd.cli import _account as account
+    from gridflockd.cli._case import load_case
+    from gridflockd.offline.output import write_schedule
+    from gridflockd.offline.planner import plan_whole
+    from gridflockd.offline.score import score
+
+    case, readings = load_case(options)
+    account.show_readings(readings, options.as_json)
+    with account.planning(), account.progress_bars(case) as stage:
+        whole = plan_whole(case, stage("Planning"))
+    if options.out:
+        with account.writing(options.out) as path:
+            write_schedule(path, case.sessions.id, whole.charging)
+    result, warnings = score(case, whole.charging), [*case.gaps(), *whole.notes]
+    account.show_warnings(warnings)
+    if options.as_json:
+        account.show_json(case, readings, result, warnings)
+    else:
+        _show_summary(len(case.sessions), len(readings[0].unusable), result)
+
+
+def _show_summary(sessions: int, skipped: int, result: "Score") -> None:
+    short = f", in {result.sessions_short:,} of the sessions" if result.sessions_short else ""
+    lines = {
+        "Sessions": f"{sessions:,} planned, {skipped:,} skipped",
+        "Requested": f"{result.requested_kwh:,.2f} kWh",
+        "Delivered": f"{result.delivered_kwh:,.2f} kWh",
+        "Shortfall": f"{result.shortfall_kwh:,.2f} kWh{short}",
+        "Cost": None if result.cost is None else f"{result.cost:z,.2f}",
+        "Carbon": None if result.carbon_kg is None else f"{result.carbon_kg:,.1f} kg",
+        "Peak": f"{result.peak_kw:,.2f} kW; {result.peak_slot_kw:,.2f} kW as a slot's mean",
+    }
+    for label, text in lines.items():
+        if text:
+            typer.echo(f"{label:<11}{text}")

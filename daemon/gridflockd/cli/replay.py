@@ -1,0 +1,69 @@
+"""`gridflock replay`: what the live controller would have made of a log."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridflockd.cli._files import FileOptions, with_file_options
+
+if TYPE_CHECKING:
+    from gridflockd.replay.compare import Comparison
+
+
+@with_file_options
+def replay(
+    options: FileOptions,
+    report: Annotated[
+        Path | None, typer.Option(metavar="REPORT.html", help="Write a report with plots here.")
+    ] = None,
+    forecast: Annotated[
+        bool | None, typer.Option(help="Plan for cars yet to arrive.", show_default="on")
+    ] = None,
+    known_prices: Annotated[
+        bool, typer.Option("--known-prices", help="Prices are a fixed tariff, not day-ahead.")
+    ] = False,
+) -> None:
+    """Run the live controller over a log, and compare it with other ways to charge."""
+    options.check_writable(options.out, report)
+    from gridflockd.cli import _account as account
+    from gridflockd.cli._case import load_case
+    from gridflockd.offline.output import write_schedule
+    from gridflockd.replay.compare import compare
+    from gridflockd.replay.report import render
+
+    case, readings = load_case(options, forecast=forecast)
+    account.show_readings(readings, options.as_json)
+    with account.planning(), account.progress_bars(case) as stage:
+        comparison = compare(case, stage, known_prices=known_prices)
+    if options.out:
+        with account.writing(options.out) as path:
+            write_schedule(path, case.sessions.id, comparison.charging["gridflock"])
+    if report:
+        with account.writing(report) as path:
+            page = render(comparison, readings, known_prices=known_prices)
+            path.write_text(page, encoding="utf-8", errors="replace")
+    account.show_warnings(comparison.warnings)
+    if options.as_json:
+        account.show_json(
+            case,
+            readings,
+            comparison.scores["gridflock"],
+            comparison.warnings,
+            share_of_best=comparison.share_of_best,
+            comparison={name: result.as_json() for name, result in comparison.scores.items()},
+        )
+    else:
+        _show_table(comparison)
+
+
+def _show_table(comparison: "Comparison") -> None:
+    from gridflockd.replay.compare import TITLES
+
+    measures = comparison.measures()
+    rows = [["", *(measure.title for measure in measures)]]
+    rows += [[TITLES[name], *(comparison.cell(name, m) for m in measures)] for name in TITLES]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for title, *cells in rows:
+        typer.echo("  ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    typer.echo("\n" + "\n".join(comparison.verdict()))

@@ -1,0 +1,1 @@
+"""Planning a whole log at once, with every session known."""

@@ -1,0 +1,109 @@
+"""A log of sessions together with everything that surrounds it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridflockd.control.curves import KW, to_ms
+from gridflockd.control.feeds import Intervals
+from gridflockd.control.settings import Settings
+from gridflockd.control.signals import Signals
+from gridflockd.files.numbers import Floats
+from gridflockd.files.sessions import Sessions
+
+MAX_SLOTS = 2_000_000
+
+
+class Surroundings(NamedTuple):
+    """Signals with their gaps filled, on slots that are cut wherever the price or demand steps."""
+
+    edges_s: Floats
+    demand_kw: Floats
+    price: Floats | None
+    carbon: Floats | None
+
+
+class Circuits(NamedTuple):
+    """The sites in the settings' order, and last the connection above them all.
+
+    `paths` lists for each the circuits that carry its load. `room_kw` is what each site's limit
+    leaves for charging; the connection's room changes with the demand, so it has none here.
+    """
+
+    of_session: NDArray[np.int64]
+    paths: list[list[int]]
+    room_kw: list[float]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`intervals` are the signals by name. `earlier` sessions are only there to learn from."""
+
+    settings: Settings
+    sessions: Sessions
+    intervals: Mapping[str, Intervals]
+    earlier: Sessions | None = None
+
+    @cached_property
+    def start_s(self) -> float:
+        return float(self.sessions.arrival_s[0]) if len(self.sessions) else 0.0
+
+    @cached_property
+    def end_s(self) -> float:
+        return float(self.sessions.departure_s.max(initial=self.start_s + 1))
+
+    @cached_property
+    def signals(self) -> Signals:
+        signals = Signals(self.settings)
+        for name, intervals in self.intervals.items():
+            signals.update(name, intervals)
+        return signals
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        """From the first arrival to the last departure, as the controller would see them."""
+        conditions = self.signals.conditions(self.start_s, self.end_s)
+        demand = self.intervals.get("demand")
+        steps_s = np.concatenate(demand[:2]) if demand else np.zeros(0)
+        steps_ms = np.rint(np.clip(steps_s, self.start_s, self.end_s) * 1000).astype(np.int64)
+        edges_ms = np.union1d(conditions.edges_ms, steps_ms)
+        slot = conditions.edges_ms.searchsorted(edges_ms[:-1], side="right") - 1
+        price, carbon = (s if s is None else s[slot] for s in (conditions.price, conditions.carbon))
+        return Surroundings(edges_ms / 1000, self.signals.demand_kw(edges_ms), price, carbon)
+
+    @cached_property
+    def slots_s(self) -> Floats:
+        """The edges of the slots on the clock's grid, which signals do not cut."""
+        slot_s = self.settings.slot_s
+        grid_s = np.arange(self.start_s // slot_s, -(-self.end_s // slot_s) + 1) * slot_s
+        return np.clip(grid_s, self.start_s, self.end_s)
+
+    @cached_property
+    def circuits(self) -> Circuits:
+        tree = self.signals.tree
+        nodes = [tree.node_of.get(name, tree.root) for name in self.sessions.site]
+        paths = [[node for node in path if node >= 0] for path in np.array(tree.levels).T.tolist()]
+        room_kw = np.where(tree.limited, self.signals.room_at(to_ms(self.start_s)) / KW, np.inf)
+        return Circuits(np.array(nodes, dtype=np.int64), paths, room_kw[:-1].tolist())
+
+    @property
+    def wanted_kwh(self) -> Floats:
+        """The energy that each session has to draw, losses included."""
+        return self.sessions.energy_kwh / self.settings.efficiency
+
+    def gaps(self) -> list[str]:
+        """A sentence for each signal that does not cover the sessions."""
+        warnings = []
+        for name, (start_s, end_s, _) in self.intervals.items():
+            inside_s = np.diff(np.clip([start_s, end_s], self.start_s, self.end_s), axis=0).sum()
+            missing_h = (self.end_s - self.start_s - inside_s) / 3600
+            if missing_h > 1e-6 and len(self.sessions):
+                warnings.append(
+                    f"the {name} is not known for {missing_h:,.2f} of the "
+                    f"{(self.end_s - self.start_s) / 3600:,.2f} hours, and is estimated there"
+                )
+        return warnings

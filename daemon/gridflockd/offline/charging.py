@@ -1,0 +1,69 @@
+"""Who drew how much power when: what every planner and policy produces."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridflockd.files.numbers import Floats
+
+_SAME_POWER_KW = 1e-9
+
+
+class Charging(NamedTuple):
+    """Stretches of constant power, ordered by session and time. Times are Unix seconds."""
+
+    session: NDArray[np.int64]
+    start_s: Floats
+    end_s: Floats
+    power_kw: Floats
+
+    @classmethod
+    def of(cls, stretches: Iterable[tuple[int, float, float, float]] | Floats) -> "Charging":
+        """Sort rows of (session, start, end, power), and join those that continue each other.
+
+        Times are rounded to the millisecond, as on the wire, which keeps hand-overs hand-overs.
+        """
+        rows = stretches if isinstance(stretches, np.ndarray) else list(stretches)
+        table = np.array(rows, dtype=np.float64).reshape(-1, 4)
+        table[:, 1:3] = np.round(table[:, 1:3] * 1000) / 1000
+        table = table[(table[:, 2] > table[:, 1]) & (table[:, 3] > _SAME_POWER_KW)]
+        session, start_s, end_s, power_kw = table[np.lexsort((table[:, 1], table[:, 0]))].T
+        opens = np.ones(len(session), dtype=np.bool_)
+        opens[1:] = (
+            (session[1:] != session[:-1])
+            | (start_s[1:] != end_s[:-1])
+            | (np.abs(np.diff(power_kw)) > _SAME_POWER_KW)
+        )
+        closes = np.roll(opens, -1)
+        return cls(session[opens].astype(np.int64), start_s[opens], end_s[closes], power_kw[opens])
+
+    def drawn_kwh(self, sessions: int) -> Floats:
+        energy_kwh = self.power_kw * (self.end_s - self.start_s) / 3600
+        return np.bincount(self.session, energy_kwh, minlength=sessions).astype(np.float64)
+
+    def starts(self) -> int:
+        """How often a charger goes from off to on."""
+        continues = (self.session[1:] == self.session[:-1]) & (self.start_s[1:] == self.end_s[:-1])
+        return len(self.session) - int(continues.sum())
+
+    def load(self, edges_s: Floats) -> tuple[Floats, Floats]:
+        """Every instant at which a slot or a stretch begins or ends, and the power in between."""
+        times_s = np.unique(np.concatenate([edges_s, self.start_s, self.end_s]))
+        rises, falls = (
+            np.bincount(times_s.searchsorted(moments), self.power_kw, minlength=len(times_s))
+            for moments in (self.start_s, self.end_s)
+        )
+        return times_s, np.maximum(np.cumsum(rises - falls)[:-1], 0.0)
+
+    def mean_kw(self, edges_s: Floats) -> Floats:
+        times_s, power_kw = self.load(edges_s)
+        return means(times_s, power_kw, edges_s)
+
+
+def means(times_s: Floats, values: Floats, edges_s: Floats) -> Floats:
+    """The mean of a step function between each pair of edges."""
+    so_far = np.append(0.0, np.cumsum(values * np.diff(times_s)))
+    within: Floats = np.diff(np.interp(edges_s, times_s, so_far))
+    return within / np.diff(edges_s)

@@ -1,0 +1,150 @@
+"""Play a log into the daemon's own controller, telling it each thing only when it became known."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from gridflockd.control.commands import Registration
+from gridflockd.control.controller import Controller
+from gridflockd.control.feeds import Intervals
+from gridflockd.control.forecast import HISTORY_S
+from gridflockd.control.records import Setpoint
+from gridflockd.files.sessions import MAX_STAY_DAYS
+from gridflockd.offline.case import Case
+from gridflockd.offline.charging import Charging
+
+DAY_AHEAD_AT = time(13)
+
+_DAY_S = 86_400
+# Simulated devices never fall silent and no message is lost, so nothing needs renewing.
+_OVERRIDES = {"valid_minutes": 1e6, "max_stay_days": MAX_STAY_DAYS + 1, "overstay_hours": 0.0}
+
+
+@dataclass
+class Replayed:
+    charging: Charging
+    steps: int
+    faults: Counter[str]
+
+
+def run_controller(
+    case: Case, progress: Callable[[float], None] | None = None, *, known_prices: bool = False
+) -> Replayed:
+    """Devices register on arrival and follow their schedules exactly."""
+    controller = Controller(case.settings.model_copy(update=_OVERRIDES), durable=False)
+    log, signals, devices = case.sessions, _Publisher(case, known_prices), _Devices()
+    history = _History(case)
+    arrivals_s = [*log.arrival_s.tolist(), math.inf]
+    now_s, all_gone_s, row, steps = case.start_s, case.start_s, 0, 0
+    faults = Counter[str]()
+    while now_s < case.end_s and len(log):
+        signals.publish(controller, now_s)
+        history.teach(controller, now_s)
+        while arrivals_s[row] <= now_s:
+            controller.register(str(row), _registration(case, row), now_s)
+            all_gone_s, row = max(all_gone_s, log.departure_s[row]), row + 1
+        while job := controller.snapshot(now_s):
+            outcome = job.solve()
+            controller.adopt(outcome, now_s)
+            if outcome.error:
+                faults[outcome.error] += 1
+        for setpoint in controller.step(now_s):
+            devices.obey(setpoint, now_s)
+        controller.take_finished()
+        steps += 1
+        if progress:
+            progress(now_s)
+        due_s = min(controller.next_plan_due(now_s), signals.next_s)
+        now_s = min(arrivals_s[row], due_s if due_s < all_gone_s else math.inf)
+    return Replayed(devices.finish(), steps, faults)
+
+
+def _registration(case: Case, row: int) -> Registration:
+    log = case.sessions
+    return Registration(
+        windows=((float(log.arrival_s[row]), float(log.departure_s[row])),),
+        energy_kwh=float(log.energy_kwh[row]),
+        power_kw=float(log.power_kw[row]),
+        min_power_kw=float(log.min_power_kw[row]),
+        site=log.site[row] if log.site[row] in case.settings.sites else None,
+        priority=int(log.priority[row]),
+        session_id=None,
+    )
+
+
+class _Devices:
+    """Each follows its latest schedule until the next one comes."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, tuple[float, Setpoint]] = {}
+        self._drawn: list[tuple[int, float, float, float]] = []
+
+    def obey(self, setpoint: Setpoint, now_s: float) -> None:
+        self._close(setpoint.device, now_s)
+        if not setpoint.ended:
+            self._held[setpoint.device] = now_s, setpoint
+
+    def finish(self) -> Charging:
+        for device in list(self._held):
+            self._close(device, math.inf)
+        return Charging.of(self._drawn)
+
+    def _close(self, device: str, now_s: float) -> None:
+        if device in self._held:
+            since_s, setpoint = self._held.pop(device)
+            for start_s, end_s, power_kw in setpoint.schedule:
+                if start_s >= now_s:
+                    break
+                self._drawn.append(
+                    (int(device), max(start_s, since_s), min(end_s, now_s), power_kw)
+                )
+
+
+class _History:
+    """Sessions from before the replayed range, each told to the forecast once it has ended."""
+
+    def __init__(self, case: Case) -> None:
+        earlier = case.earlier or case.sessions.take(case.sessions.row[:0])
+        recent = earlier.take(earlier.arrival_s > case.start_s - HISTORY_S - _DAY_S)
+        self._untold = recent.take(recent.departure_s.argsort())
+        self._efficiency = case.settings.efficiency
+
+    def teach(self, controller: Controller, now_s: float) -> None:
+        if len(self._untold) and self._untold.departure_s[0] <= now_s:
+            ended = self._untold.departure_s <= now_s
+            past, self._untold = self._untold.take(ended), self._untold.take(~ended)
+            drawn_kwh = past.energy_kwh / self._efficiency
+            controller.forecast.learn(past.arrival_s, past.departure_s, drawn_kwh, past.power_kw)
+
+
+class _Publisher:
+    """Sends the signals once a day, when a day-ahead market gives out tomorrow's prices.
+
+    Demand and carbon stand for their own forecasts, and always cover the horizon.
+    """
+
+    def __init__(self, case: Case, known_prices: bool) -> None:
+        self._case, self._known_prices = case, known_prices
+        self._zone = ZoneInfo(case.settings.timezone)
+        self.next_s = case.start_s if case.intervals else math.inf
+
+    def publish(self, controller: Controller, now_s: float) -> None:
+        if now_s < self.next_s:
+            return
+        local = datetime.fromtimestamp(now_s, self._zone)
+        next_day = local.date() + timedelta(days=local.time() >= DAY_AHEAD_AT)
+        self.next_s = datetime.combine(next_day, DAY_AHEAD_AT, self._zone).timestamp()
+        midnight_s = datetime.combine(next_day + timedelta(days=1), time(), self._zone).timestamp()
+        horizon_s = self.next_s + self._case.settings.horizon_hours * 3600
+        for name, (start_s, end_s, value) in self._case.intervals.items():
+            until_s = horizon_s if name != "price" else midnight_s
+            if name == "price" and self._known_prices:
+                until_s = horizon_s + MAX_STAY_DAYS * _DAY_S
+            last = int(start_s.searchsorted(until_s))
+            first = min(int(end_s.searchsorted(now_s - _DAY_S)), max(last - 1, 0))
+            if first < last:
+                sent = Intervals(start_s[first:last], end_s[first:last], value[first:last])
+                controller.signal(name, sent, now_s)
