@@ -215,7 +215,7 @@ class Rig:
         limits = {name: site.limit_kw for name, site in self.settings.sites.items()}
         for site, limit_kw in (limits | {None: self.settings.limit_kw}).items():
             if limit_kw is not None:
-                assert self.peak_kw(site) <= limit_kw + 1e-5, f"{site} is over its limit"
+                assert self.peak_kw(site) <= limit_kw + 1e-9, f"{site} is over its limit"
 
     def peak_kw(self, site=None):
         """The most that a site would carry if the daemon died now, with either kind of device."""

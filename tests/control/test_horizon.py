@@ -26,11 +26,12 @@ def test_the_reason_compares_the_level_with_the_threshold():
     rig.register("car", 3, 15, 10)
     rig.settle()
     assert rig.view("car")["reason"] == (
-        "Waiting: the price now, 0.3 per kWh, is above its threshold of 0.2 per kWh."
+        "Waiting: the marginal price now, 0.3 per kWh, is above its threshold of 0.2 per kWh."
     )
     rig.run(1.5)
     assert rig.view("car")["reason"] == (
-        "Charging at 10 kW: the price now, 0.1 per kWh, is below its threshold of 0.2 per kWh."
+        "Charging at 10 kW: the marginal price now, 0.1 per kWh, "
+        "is below its threshold of 0.2 per kWh."
     )
 
 

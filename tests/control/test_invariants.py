@@ -69,7 +69,7 @@ class Life:
                 self.rig.now,
                 *(edge for edge in edges if self.rig.now < edge < math.inf),
             }:
-                if power_at(stretches, moment) > self.room_kw(site, moment) + 1e-5:
+                if power_at(stretches, moment) > self.room_kw(site, moment) + 1e-9:
                     yield site, moment
 
     def audit(self):
@@ -99,7 +99,7 @@ class Life:
             assert not list(self.overloads(self.loads()))
             for site in [None, *SITES]:
                 simple_kw = sum(rig.holding[device]["power_kw"] for device in rig.under(site))
-                assert simple_kw <= self.room_kw(site, rig.now) + 1e-5
+                assert simple_kw <= self.room_kw(site, rig.now) + 1e-9
         status = rig.status()
         assert not [
             reason for reason in status["reasons"] if "failed" in reason and "overrun" not in reason

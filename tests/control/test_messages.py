@@ -180,6 +180,14 @@ def test_a_later_arrival_is_another_car():
     assert rig.view("charger")["delivered_kwh"] == 0
 
 
+def test_a_message_fed_again_after_a_crash_gets_the_same_session_id():
+    message = "devices/car/register", json.dumps(CAR).encode()
+    live, replayed = (
+        Rig().controller.receive(*message, START + lag, received_at=START) for lag in (2, 0)
+    )
+    assert live == replayed
+
+
 def test_the_fleet_and_the_rate_are_bounded():
     rig = Rig(max_devices=2, max_messages_per_minute=3)
     acks = [rig.send(f"devices/{device}/register", CAR) for device in "abcaaa"]
@@ -187,6 +195,7 @@ def test_the_fleet_and_the_rate_are_bounded():
         *("ok", "ok", "id", "ok", "ok", "rate")
     ]
     assert rig.send("devices/b/register", CAR)["status"] == "accepted"
+    assert rig.send("devices/a/unregister", {})["status"] == "accepted"
     rig.now += 60
     assert rig.send("devices/a/register", CAR)["status"] == "accepted"
 

@@ -240,7 +240,7 @@ def test_meter_glitch():
     rig.register("car", 9, 20, 11)
     rig.settle()
     assert rig.view("car")["delivered_kwh"] == 9
-    assert rig.planned_kwh("car", 40 / 60) * rig.controller._table.uptake[0] == approx(11, abs=0.01)
+    assert rig.planned_kwh("car", 40 / 60) == approx(11, abs=0.01)
 
 
 def test_wrong_unit():

@@ -67,16 +67,25 @@ class Controller:
     # Input
 
     def receive(
-        self, topic: str, payload: bytes, now: float, retained: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        now: float,
+        retained: bool = False,
+        *,
+        received_at: float | None = None,
     ) -> list[Message]:
         """Act on a message that has been committed, and return its acks.
 
-        The topic lacks the prefix; that of a feed starts with a slash instead.
+        The topic lacks the prefix; that of a feed starts with a slash instead. Session ids are
+        made up from `received_at`, so a message that is fed again after a crash gets the same one.
         """
+        self._sessions.id_seed = now if received_at is None else received_at
         return self._inbox.receive(topic, payload, self._clock(now), retained=retained)
 
     def register(self, device: str, registration: Registration, now: float) -> str:
         """Returns the session's id. Raises Rejected, as do `meter` and `signal`."""
+        self._sessions.id_seed = now
         return self._sessions.register(device, registration, self._clock(now), None, retained=False)
 
     def meter(self, device: str, reading: Reading, now: float) -> None:
@@ -261,6 +270,7 @@ class Controller:
             self._step_back(self._now, moment)
         elif moment > self._now:
             self._now = moment
+        self._signals.look_from(self._now)
         return self._now
 
     def _step_back(self, before: int, now: int) -> None:

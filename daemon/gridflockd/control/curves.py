@@ -17,6 +17,7 @@ Flags = NDArray[np.bool_]
 
 TIME_BITS = 43
 FOREVER = (1 << TIME_BITS) - 1
+MOST_OWNERS = (1 << 63 - TIME_BITS) - 1
 HOUR_MS = 3_600_000
 KW = 1_000_000
 """Milliwatts in a kilowatt."""
@@ -120,7 +121,7 @@ _ZERO = np.array([0])
 
 
 def keys_of(owner: Ints | int, moment: Ints | int) -> Ints:
-    """One sortable number for an owner (below 2**20) and a moment."""
+    """One sortable number for an owner (below MOST_OWNERS) and a moment."""
     return np.asarray((owner << TIME_BITS) | moment)
 
 

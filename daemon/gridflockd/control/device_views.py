@@ -159,7 +159,9 @@ class DeviceViews:
             return f"{doing} on the last good plan or the fallback, because the solver failed."
         if level is None or threshold is None:
             return f"{doing}: {full} is at its limit." if full else f"{doing}, as planned."
-        what, unit = ("price", "per kWh") if view["objective"] == "price" else ("total load", "kW")
+        what, unit = (
+            ("marginal price", "per kWh") if view["objective"] == "price" else ("total load", "kW")
+        )
         digits = ".4g" if view["objective"] == "price" else ",.1f"
         here, bound = f"{level:{digits}} {unit}", f"{threshold:{digits}} {unit}"
         at_it = math.isclose(level, threshold, rel_tol=1e-4, abs_tol=1e-6)

@@ -8,11 +8,23 @@ import numpy as np
 
 import gridflock
 from gridflockd.control import energy
-from gridflockd.control.curves import HOUR_MS, KW, Curve, Flags, Floats, Ints, Pieces, to_mw
+from gridflockd.control.curves import (
+    FOREVER,
+    HOUR_MS,
+    KW,
+    MOST_OWNERS,
+    Curve,
+    Flags,
+    Floats,
+    Ints,
+    Pieces,
+    to_mw,
+)
 from gridflockd.control.fallbacks import share_fallbacks
 from gridflockd.control.forecast import Cohorts, look_ahead
+from gridflockd.control.outbox import expiry_ms
 from gridflockd.control.planning import plan_fleet
-from gridflockd.control.scope import Leftover, overloaded_nodes
+from gridflockd.control.scope import Leftover
 from gridflockd.control.settings import Settings
 from gridflockd.control.signals import Conditions
 from gridflockd.control.table import PLANNED, Columns
@@ -57,6 +69,8 @@ class Draft:
     rows: Ints
     changed: Flags
     pieces: Pieces
+    same_until_ms: Ints
+    """Until then, the new schedule is the old one."""
     shortfall_kwh: Floats
     crowded_out: Flags
     """Short by more than the device's own window and power explain."""
@@ -95,12 +109,13 @@ def draw_up(snapshot: Snapshot, leftover: Leftover, method: str) -> Draft:
     )
     new = _whole_numbers(result.segments, table.min_mw[rows], needs.power_mw, now)
     changed = _changes(old, new, table.stage[rows] != PLANNED)
-    changed = _keep_within_limits(conditions, table.node[rows], old, new, changed)
+    _fit_exactly(conditions, table.node[rows], table.min_mw[rows], old, new, changed)
     shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
     return Draft(
         rows=rows,
         changed=changed,
         pieces=new[changed[new.owner]],
+        same_until_ms=_first_difference(old, new, changed, expiry_ms(settings, now)),
         shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall),
         crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
@@ -126,6 +141,7 @@ def stand_still(snapshot: Snapshot, leftover: Leftover) -> Draft:
         rows=rows,
         changed=nothing == 0,
         pieces=snapshot.table.arena.load(nothing),
+        same_until_ms=nothing,
         shortfall_kwh=energy.remaining_kwh(snapshot.table, rows, snapshot.now),
         crowded_out=nothing > 0,
         threshold=np.full(len(rows), np.nan),
@@ -225,14 +241,20 @@ def _running(snapshot: Snapshot, rows: Ints, old: Pieces) -> gridflock.Running:
 
 
 def _whole_numbers(segments: gridflock.Segments, least: Ints, most: Ints, now: int) -> Pieces:
-    """Starts and ends are rounded alike, so a hand-over between devices stays one."""
+    """Starts and ends are rounded alike, so a hand-over between devices stays one. A run does not
+    end in a step of under a second that carries next to nothing."""
     owner = np.asarray(segments.device, dtype=np.int64)
     start, end = (
         now + np.floor(hours * HOUR_MS + _NOISE_MS).astype(np.int64)
         for hours in (segments.start_h, segments.end_h)
     )
     power = to_mw(segments.power_kw).clip(least[owner], most[owner])
-    return Pieces(owner, start, end, power)[(end > start) & (power > 0)]
+    pieces = Pieces(owner, start, end, power)[(end > start) & (power > 0)]
+    last = np.ones(len(pieces), dtype=bool)
+    last[:-1] = (pieces.owner[1:] != pieces.owner[:-1]) | (pieces.start[1:] != pieces.end[:-1])
+    length = pieces.end - pieces.start
+    crumb = (length < 1000) & (length * (pieces.power / KW) < energy.NEGLIGIBLE_KWH / 2 * HOUR_MS)
+    return pieces[~(last & crumb)]
 
 
 def _changes(old: Pieces, new: Pieces, forced: Flags) -> Flags:
@@ -244,22 +266,44 @@ def _changes(old: Pieces, new: Pieces, forced: Flags) -> Flags:
     return changed
 
 
-def _keep_within_limits(
-    conditions: Conditions, nodes: Ints, old: Pieces, new: Pieces, changed: Flags
-) -> Flags:
-    """Old schedules that are nearly right stay, unless the difference would break a limit."""
-    tree = conditions.tree
+def _first_difference(old: Pieces, new: Pieces, changed: Flags, until: int) -> Ints:
+    """When each changed schedule first departs from the old one, and `until` at the latest."""
+    old, new = (
+        each[changed[each.owner] & (each.start < until)].clip(0, until) for each in (old, new)
+    )
+    same_until = np.where(changed, until, FOREVER)
+    # An owner's number must fit beside a time in one key, so the owners are taken in blocks.
+    for first in range(0, len(changed), MOST_OWNERS):
+        both = Pieces.join(new, -old)
+        both = both[both.owner // MOST_OWNERS == first // MOST_OWNERS]
+        differences = Curve.of(both.owned_by(both.owner - first)).pieces()
+        np.minimum.at(same_until, differences.owner + first, differences.start)
+    return same_until
+
+
+def _fit_exactly(
+    conditions: Conditions, nodes: Ints, least: Ints, old: Pieces, new: Pieces, changed: Flags
+) -> None:
+    """Make the schedules fit the limits to the milliwatt, changing `new` and `changed` in place.
+
+    Old schedules that are nearly right stay, unless the difference would break a limit. What is
+    over after that is the scheduler's tolerance, and is shaved off.
+    """
+    tree, shaved = conditions.tree, False
     while tree.limit_levels:
         mixed = Pieces.join(new[changed[new.owner]], old[~changed[old.owner]])
-        broken = overloaded_nodes(Curve.of(tree.spread(mixed, nodes)), conditions.room, tree.size)
-        if not broken.any():
-            break
-        kept = tree.below(broken)[nodes] & ~changed
-        if not kept.any():
-            where = tree.describe(int(broken.argmax()))
+        excess = Curve.of(tree.spread(mixed, nodes)).beyond(conditions.room).pieces()
+        if not len(excess):
+            return
+        culprits = tree.below(excess.counts(tree.size) > 0)[nodes]
+        if not changed[culprits].all():
+            changed |= culprits
+        elif not shaved and excess.power.max() <= _SAME_MW:
+            lower = np.maximum(new.power - excess.power.max(), np.maximum(least[new.owner], 1))
+            new.power, shaved = np.where(culprits[new.owner], lower, new.power), True
+        else:
+            where = tree.describe(int(excess.owner[0]))
             raise gridflock.PlanError(f"the rounded schedules break the limit of {where}")
-        changed = changed | kept
-    return changed
 
 
 def _fallbacks(snapshot: Snapshot, leftover: Leftover, needs: _Needs) -> Ints:

@@ -38,7 +38,8 @@ def reserved(table: Columns, rows: Ints) -> Pieces:
 def uncounted(table: Columns, rows: Ints, now: int) -> tuple[Floats, Floats]:
     """The kWh and the hours of charging that setpoints have asked for since `counted_ms`."""
     told, since = table.told_mw[rows], table.counted_ms[rows]
-    hours = np.maximum(now - since, 0) * (told > 0) / HOUR_MS
+    until = np.minimum(table.closes_ms[rows], now)
+    hours = np.maximum(until - since, 0) * (told > 0) / HOUR_MS
     energy = hours * told / KW
     stepped = (table.steady_ms[rows] < now).nonzero()[0]
     if len(stepped):
@@ -47,7 +48,7 @@ def uncounted(table: Columns, rows: Ints, now: int) -> tuple[Floats, Floats]:
         # told. Counting the lower of the two never takes an empty car for a full one.
         after = np.minimum(table.held_fallback_mw[rows], told[stepped])
         pieces = then_fallback(table.arena.load(table.held[rows]), table.valid_ms[rows], after)
-        pieces = pieces.clip(since[stepped], now)
+        pieces = pieces.clip(since[stepped], until[stepped])
         energy[stepped], hours[stepped] = pieces.energy_kwh(len(rows)), pieces.hours(len(rows))
     return energy, hours
 

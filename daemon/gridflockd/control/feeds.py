@@ -48,9 +48,11 @@ class Feed(NamedTuple):
     unit: str | None
 
 
-def parse_feed(document: object) -> Feed:
+def parse_feed(document: object, most: int | None = None) -> Feed:
     """Read decoded JSON. Null values are gaps; where entries overlap, the later one wins."""
     entries = _entries(document)
+    if most is not None and len(entries) > most:
+        raise FeedError(f"payload: has more than {most} entries")
     rows = [_entry(index, entry) for index, entry in enumerate(entries)]
     start, end, value = np.array(rows, dtype=np.float64).reshape(-1, 3).T
     end = np.where(np.isnan(end), _implied_ends(start), end)

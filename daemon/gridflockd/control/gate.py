@@ -11,7 +11,7 @@ import numpy as np
 
 from gridflockd.control import energy
 from gridflockd.control.curves import FOREVER, Curve, Flags, Ints, Pieces, keys_of
-from gridflockd.control.ledger import Ledger, with_slack
+from gridflockd.control.ledger import Ledger
 from gridflockd.control.signals import Signals
 from gridflockd.control.table import Table
 
@@ -80,7 +80,7 @@ class Gate:
         if not rising.any():
             return rising
         load = tree.totals(table.node, table.told_mw) + tree.totals(nodes, rise)
-        full = load > with_slack(self._signals.room_at(now))
+        full = load > self._signals.room_at(now)
         return rising & tree.below(full)[nodes]
 
     def _interim(self, offers: Offers, conflict: Ints, now: int) -> Offers:

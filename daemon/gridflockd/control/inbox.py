@@ -84,7 +84,7 @@ class Inbox:
             return []  # Somebody has cleared a retained message.
         document = None
         try:
-            self._admit(device, None)
+            self._admit(device, None, verb)
             if payload.strip() or verb != "unregister":
                 document = payloads.decode(payload, payloads.MAX_DEVICE_BYTES)
             else:
@@ -123,17 +123,18 @@ class Inbox:
         try:
             if not isinstance(device, str):
                 raise Rejected("id: each item must be an object with a string id")
-            self._admit(device, gateway)
+            self._admit(device, gateway, verb)
             ack = self._act(device, gateway, verb, item, now, retained=retained)
         except Rejected as refusal:
             ack = self._refuse(f"gateways/{gateway}/{verb}", refusal, item)
         return ack and {"id": _echo(device)} | ack
 
-    def _admit(self, device: str, gateway: str | None) -> None:
+    def _admit(self, device: str, gateway: str | None, verb: str) -> None:
         if fault := name_fault(device):
             raise Rejected(f"id: {fault}")
-        # Counted by sender, so that nobody can use up the allowance of another's device.
-        sender = device if gateway is None else f"{gateway}/{device}"
+        # Counted by sender, so that nobody can use up the allowance of another's device, and by
+        # kind, so that a backlog of readings cannot shut out the registration behind it.
+        sender = f"{gateway or ''}/{device}/{verb}"
         self._counts[sender] = count = self._counts.get(sender, 0) + 1
         if count > (most := self._settings.max_messages_per_minute):
             raise Rejected(f"rate: more than {most} messages in a minute (max_messages_per_minute)")

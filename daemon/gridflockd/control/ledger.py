@@ -15,11 +15,6 @@ _NOTHING = Curve.of(NO_PIECES)
 _RECENT_KEYS = 2048
 
 
-def with_slack(room: Ints) -> Ints:
-    """A milliwatt and a billionth more: the tolerance of the solver."""
-    return room + (room > 0) + room // 10**9
-
-
 class Ledger:
     """Keeps load minus room as the sum of a large, settled curve and a small, recent one, so that
     an entry costs little however large the fleet is."""
@@ -49,8 +44,14 @@ class Ledger:
     def overloaded(self, now: int) -> Flags:
         """The nodes under which devices hold more than there is room for, now or later."""
         tree = self._refresh(now)
-        whole = self._settled.combine(self._recent, np.add).pieces()
-        return whole[(whole.power > 0) & (whole.end > now)].counts(tree.size) > 0
+        nodes = tree.limited.nonzero()[0]
+        overloaded = np.zeros(tree.size, dtype=bool)
+        if len(nodes):
+            always = Pieces(
+                nodes, np.full(len(nodes), now), np.full(len(nodes), FOREVER), 0 * nodes
+            )
+            overloaded[nodes] = self._conflicts(always) < FOREVER
+        return overloaded
 
     def first_conflict(self, rises: Pieces, nodes: Ints, now: int) -> Ints:
         """For each owner, the first moment at which it rises while all the rises together would
@@ -81,11 +82,10 @@ class Ledger:
             table = self._table
             rows = (table.stage.astype(bool) & tree.guarded[table.node]).nonzero()[0]
             load = tree.spread(energy.reserved(table, rows).clip(now), table.node[rows])
-            self._settled = Curve.of(Pieces.join(load, -_usable(room)))
+            self._settled = Curve.of(Pieces.join(load, -room.pieces().clip(now)))
             self._recent = _NOTHING
         elif self._room is not room:
-            moved = Curve.of(Pieces.join(_usable(self._room), -_usable(room)))
-            self._add(moved.pieces(), now)
+            self._add(self._room.combine(room, np.subtract).pieces().clip(now), now)
         self._tree, self._room = tree, room
         return tree
 
@@ -99,7 +99,3 @@ class Ledger:
                 (whole.keys & FOREVER < now) & (np.roll(whole.keys, -1) & FOREVER <= now)
             ] = 0
             self._settled, self._recent = whole.merged(), _NOTHING
-
-
-def _usable(room: Curve) -> Pieces:
-    return Curve(room.keys, with_slack(room.values)).pieces()

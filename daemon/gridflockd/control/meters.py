@@ -50,6 +50,8 @@ class Meters:
         """Take in a reading, unless it is old, repeated or out of order."""
         table, at = self._table, to_ms(reading.at)
         last = table.read_ms.item(row)
+        if last > now + FUTURE_MS:  # The clock was set back while the daemon was down.
+            last = at - 1
         if at < max(last, table.floor_ms.item(row), now - _OLDEST_MS):
             return
         if at == last and reading.total_kwh <= max(table.register_kwh[row], table.stray_kwh[row]):

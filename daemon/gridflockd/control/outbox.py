@@ -146,6 +146,7 @@ class Outbox:
         self._cleared = rows[table.stage[rows] == ENDED]
         table.stage[self._cleared] = CLEARED
         table.untold[rows[sent]] = False
+        table.same_until_ms[rows] = np.where(cut, now, FOREVER)
         batch = self._issue(offers[sent], now) if sent.any() else Batch()
         if cut.any():
             self._renew_rivals(rows[cut], now)

@@ -101,8 +101,8 @@ class Planner:
         touched = np.zeros(tree.size, dtype=bool)
         touched[list(agenda.touched)] = True
         failure, self._overrun = self._overrun, None
-        crowd = self.is_urgent(now) and touched[tree.root]
-        full = not self._running and (agenda.everyone or not self.is_large or bool(crowd))
+        pressing = self.is_urgent(now) and touched[tree.root]
+        full = not self._running and (agenda.everyone or not self.is_large or bool(pressing))
         loosened = tree.above(np.array(list(agenda.loosened), dtype=np.int64))
         job = Job(self._snapshot(now), full, touched, loosened, failure)
         table.drift_kwh[table.live() if full else table.dirty] = 0
@@ -110,7 +110,7 @@ class Planner:
         agenda.touched, agenda.loosened = set(), set()
         if full:
             agenda.everyone, agenda.everyone_ms, agenda.changes = False, FOREVER, 0
-        elif agenda.changes > _CHANGED_SHARE * table.sessions:
+        elif agenda.changes > _CHANGED_SHARE * table.sessions or self._is_crowd(touched):
             self.reconsider_everyone(now)
         elif agenda.changes:
             agenda.plan_everyone_by(now + _CATCH_UP_MS)
@@ -142,6 +142,14 @@ class Planner:
             self._agenda.plan_everyone_by(now + _RETRY_MS)
         elif not job.full and draft.crowded_out.any():
             self._agenda.plan_everyone_by(max(self._rested_ms, now + _RETRY_MS))
+
+    def _is_crowd(self, touched: Flags) -> bool:
+        """Whether more devices have had their room changed than a small job takes on."""
+        table, tree = self._table, self._signals.tree
+        if not touched.any():
+            return False
+        affected = (tree.below(touched) & tree.guarded)[table.node] & table.live()
+        return bool(affected.sum() > self._settings.replan_all_devices)
 
     def _snapshot(self, now: int) -> Snapshot:
         settings, table = self._settings, self._table
@@ -187,7 +195,13 @@ class Planner:
         table.stage[rows] = PLANNED
         table.revise(rows)
         told = table.told_shortfall_kwh[rows]
-        news = changed | (table.fallback_mw[rows] < table.held_fallback_mw[rows])
+        same_until = np.minimum(table.same_until_ms[rows], draft.same_until_ms[current])
+        table.same_until_ms[rows] = same_until
+        table.plan_id[rows[changed]] = self.latest.plan_id
+        # In a large fleet, a change beyond the setpoint's validity waits for its renewal.
+        news = changed & (same_until < (table.valid_ms[rows] if self.is_large else FOREVER))
+        news |= changed & table.untold[rows]
+        news |= table.fallback_mw[rows] < table.held_fallback_mw[rows]
         news |= abs(shortfall - told) > _SHORTFALL_NEWS_KWH * np.maximum(told, 1)
         news |= (shortfall > 0) != (told > 0)
         table.plan_id[rows[news]] = self.latest.plan_id
@@ -220,6 +234,8 @@ class Planner:
         latest, job, summary = self.latest, outcome.job, outcome.draft.summary
         latest.plan_id += 1
         latest.planned_ms, latest.seconds = job.snapshot.now, outcome.seconds
+        if not (job.full or len(outcome.draft.rows) or latest.summary is None):
+            summary = latest.summary
         latest.summary = summary
         latest.faults = list(summary.notes) + [
             f"silent devices hold more than the limit of {self._signals.tree.describe(node)} allows"

@@ -1,6 +1,7 @@
 """Which devices one job plans, and what the rest of the fleet leaves to them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from gridflockd.control.curves import (
     Pieces,
     keys_of,
 )
-from gridflockd.control.ledger import with_slack
 from gridflockd.control.signals import Conditions
 from gridflockd.control.table import Columns
 
@@ -34,8 +34,7 @@ class Leftover:
 
 
 def overloaded_nodes(load: Curve, room: Curve, size: int) -> Flags:
-    excess = load.beyond(Curve(room.keys, with_slack(room.values))).pieces()
-    return excess.counts(size) > 0
+    return load.beyond(room).pieces().counts(size) > 0
 
 
 class Scope:
@@ -84,9 +83,11 @@ class Scope:
         others_kw = np.zeros(len(conditions.edges_ms) - 1)
         overloaded = np.zeros(tree.size, dtype=bool)
         if len(others) or len(self.frozen):
+            others_kw = self._reserved.mean_kw(conditions.edges_ms)
+            if len(others):
+                others_kw += np.maximum(self._movable_kw - self._planned_kw(rows), 0)
+            others = others[tree.below(among)[table.node[others]]]
             planned = table.arena.load(table.target[others]).clip(self._now)
-            others_kw = planned.mean_kw(conditions.edges_ms)
-            others_kw += self._reserved.mean_kw(conditions.edges_ms)
             load = Curve.of(
                 Pieces.join(
                     tree.spread(planned, table.node[others], among),
@@ -97,6 +98,13 @@ class Scope:
             overloaded = overloaded_nodes(load, room, tree.size) | (among & (fallback_room < 0))
             room = self._coarsen(room.beyond(load), load)
         return Leftover(rows, room, np.maximum(fallback_room, 0), others_kw, overloaded)
+
+    @cached_property
+    def _movable_kw(self) -> Floats:
+        return self._planned_kw(self.movable.nonzero()[0])
+
+    def _planned_kw(self, rows: Ints) -> Floats:
+        return self._table.arena.load(self._table.target[rows]).mean_kw(self._conditions.edges_ms)
 
     def _coarsen(self, room: Curve, load: Curve) -> Curve:
         """Under a limit that many others share, keep only the least room of each slot."""

@@ -48,6 +48,7 @@ class Sessions:
         self.departures = Departures(settings.max_devices, durable=table.durable)
         self.finished: list[Finished] = []
         self.due_ms = FOREVER
+        self.id_seed = 0.0
 
     def find(self, device: str, gateway: str | None) -> int | None:
         """The row of a device's live session. Raises Rejected if it is not the sender's."""
@@ -165,7 +166,7 @@ class Sessions:
         self.departures.discard(device)
         table.sessions += 1
         table.registered_ms[row] = table.counted_ms[row] = now
-        made_up = hashlib.blake2s(f"{now} {device}".encode(), digest_size=6)
+        made_up = hashlib.blake2s(f"{self.id_seed:.6f} {device}".encode(), digest_size=6)
         table.session_id[row] = wish.session_id or made_up.hexdigest()
         return row
 

@@ -36,15 +36,13 @@ class SignalDesk:
             return
         document = decode(payload, MAX_BULK_BYTES)
         try:
-            (start, end, value), stated = parse_feed(document)
+            (start, end, value), stated = parse_feed(document, MAX_INTERVALS)
         except FeedError as error:
             raise Rejected(str(error)) from None
         if stated is not None and stated not in ((unit,) if unit else units):
             raise Rejected(f"unit: the feed is in {stated}, but {unit or units[0]} is expected")
         factor = UNITS[unit or stated or units[0]]
         scaled = value if factor == 1 else np.round(value * factor, 12)
-        if (end > now / 1000).sum() > MAX_INTERVALS:
-            raise Rejected(f"payload: has more than {MAX_INTERVALS} intervals ahead")
         self.update(name, Intervals(start, end, scaled), now, most=MAX_INTERVALS)
 
     def update(self, name: str, intervals: Intervals, now: int, most: int | None = None) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from gridflockd.control.curves import (
     FOREVER,
-    KW,
     NO_PIECES,
     NO_ROWS,
     UNLIMITED,
@@ -68,6 +67,7 @@ class Signals:
         nodes = range(self.tree.size)
         self._limits = [self._limit(node) for node in nodes]
         self._demands = [self._demand(node) for node in nodes]
+        self._since_ms = 0
         self._room: Curve | None = None
         self._joined: tuple[Pieces, Pieces] | None = None
 
@@ -97,6 +97,12 @@ class Signals:
         self._limits[node], self._demands[node] = self._limit(node), self._demand(node)
         self._room = self._joined = None
 
+    def look_from(self, now: int) -> None:
+        """Promise that nobody will ask for the room before now, which saves working it out."""
+        if now < self._since_ms:
+            self._room = None
+        self._since_ms = now
+
     def node(self, name: str) -> int:
         return self.tree.node_of[name.split("/")[1] if "/" in name else None]
 
@@ -104,7 +110,7 @@ class Signals:
     def room(self) -> Curve:
         """For each limited node, the power left for devices. The same object until it changes."""
         if self._room is None:
-            limits, demands = self._all()
+            limits, demands = (pieces.clip(self._since_ms) for pieces in self._all())
             others = self.tree.spread(demands, np.arange(self.tree.size))
             room = Curve.of(Pieces.join(limits, -others))
             self._room = Curve(room.keys, np.maximum(room.values, 0)).merged()
@@ -120,7 +126,7 @@ class Signals:
         return limit, tree.totals(np.arange(tree.size), own)
 
     def room_at(self, now: int) -> Ints:
-        room = self.room.at(keys_of(np.arange(self.tree.size), now))
+        room = self.room.at(keys_of(np.arange(self.tree.size), max(now, self._since_ms)))
         return np.where(self.tree.limited, room, UNLIMITED)
 
     def conditions(
@@ -204,13 +210,16 @@ class Signals:
             return NO_PIECES
         site = self.tree.name(node)
         limit_kw = (self._settings if site is None else self._settings.sites[site]).limit_kw
-        ceiling = UNLIMITED if limit_kw is None else round(limit_kw * KW)
+        ceiling = UNLIMITED if limit_kw is None else int(to_mw(np.array(limit_kw)))
         limit = _filled(node, self.known.get(f"sites/{site}/limit") if site else None, ceiling)
         return Pieces(limit.owner, limit.start, limit.end, np.minimum(limit.power, ceiling))
 
     def _demand(self, node: int) -> Pieces:
         name = self._demand_settings(node)[0]
-        return _filled(node, self.known.get(name), round(self._allowance_kw(node) * KW))
+        gap_mw = -int(to_mw(np.array(-self._allowance_kw(node))))
+        known = self.known.get(name)
+        # Demand is rounded up, as limits are rounded down.
+        return -_filled(node, known and known._replace(value=-known.value), -gap_mw)
 
     def _demand_settings(self, node: int) -> tuple[str, float, float | None]:
         """The demand signal's name, the fixed demand, and the safe demand."""

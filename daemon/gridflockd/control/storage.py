@@ -50,8 +50,8 @@ def device_records(table: Table, tree: Tree) -> list[Record]:
         for index, value in _not_blank(table, name, rows):
             values[index][name] = value
     for name in _LISTS:
-        for index, handle in _not_blank(table, name, rows):
-            values[index][name] = table.arena.load_one(handle)
+        for index, pieces in _lists(table, getattr(table, name)[rows]):
+            values[index][name] = pieces
     keys = (table.device[row] for row in present)
     return records + [Record("device", *item) for item in zip(keys, values, strict=True)]
 
@@ -60,6 +60,13 @@ def _not_blank(table: Table, name: str, rows: Ints) -> Iterator[tuple[int, Any]]
     column = getattr(table, name)[rows]
     index = (column != BLANKS[name]).nonzero()[0]
     return zip(index.tolist(), column[index].tolist(), strict=True)
+
+
+def _lists(table: Table, handles: Ints) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:
+    pieces = table.arena.load(handles)
+    flat = list(zip(pieces.start.tolist(), pieces.end.tolist(), pieces.power.tolist(), strict=True))
+    bounds = [0, *pieces.counts(len(handles)).cumsum().tolist()]
+    return ((k, flat[bounds[k] : bounds[k + 1]]) for k in handles.nonzero()[0].tolist())
 
 
 def restore_device(table: Table, tree: Tree, device: str, value: dict[str, Any]) -> int:

@@ -78,6 +78,8 @@ class Columns:
     # What the latest plan wants.
     dirty: Flags = _column(False)
     target: Ints = _column(0)
+    same_until_ms: Ints = _column(FOREVER)
+    """Until then, the target is what the device holds."""
     fallback_mw: Ints = _column(0)
     shortfall_kwh: Floats = _column(0.0)
     threshold: Floats = _column(np.nan)

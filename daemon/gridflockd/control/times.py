@@ -31,5 +31,11 @@ def parse_time(text: object) -> float:
 def format_time(seconds: float) -> str:
     """UTC, with milliseconds only where there are any."""
     whole, millis = divmod(round(seconds * 1000), 1000)
-    text = datetime.fromtimestamp(whole, UTC).isoformat()[:19]
-    return f"{text}.{millis:03d}Z" if millis else f"{text}Z"
+    minute, second = divmod(whole, 60)
+    text = _minute_text(minute)
+    return f"{text}{second:02d}.{millis:03d}Z" if millis else f"{text}{second:02d}Z"
+
+
+@lru_cache(maxsize=4096)
+def _minute_text(minute: int) -> str:
+    return datetime.fromtimestamp(minute * 60, UTC).isoformat()[:17]

@@ -17,6 +17,8 @@ from gridflockd.control.table import Table
 from gridflockd.control.times import format_time
 
 _MOST_REASONS = 20
+# Above this many devices, the room to turn up or down is worked out only so often.
+_SMALL_FLEET, _FLEXIBILITY_S = 20_000, 5
 
 
 class Views(DeviceViews):
@@ -35,6 +37,7 @@ class Views(DeviceViews):
         self._inbox = inbox
         self._reasons: dict[str, str] = {}
         self._lost_sites: dict[str, int] = {}
+        self._flexible = math.nan, (0, 0)
 
     def set_reason(self, key: str, reason: str | None) -> None:
         if reason is None:
@@ -98,6 +101,7 @@ class Views(DeviceViews):
         history = [
             _span(past.start_ms, past.end_ms)
             | {name: figure(value) for name, value in list(past._asdict().items())[2:]}
+            | {"limit_kw": settings.limit_kw}
             for past in self._history.slots
             if now - 86_400 < past.end_ms / 1000 <= now + 1
         ]
@@ -157,7 +161,10 @@ class Views(DeviceViews):
     def _plan_facts(self, now: float) -> dict[str, Any]:
         latest, known = self._latest, self._signals.known
         priced = "price" in known or ("carbon" in known and self._settings.carbon_price_per_kg)
-        up_mw, down_mw = self._flexibility(to_ms(now))
+        period = now // _FLEXIBILITY_S
+        if self._table.sessions < _SMALL_FLEET or period != self._flexible[0]:
+            self._flexible = period, self._flexibility(to_ms(now))
+        up_mw, down_mw = self._flexible[1]
         return {
             "plan_id": latest.plan_id or None,
             "planned_at": format_time(latest.planned_ms / 1000) if latest.planned_ms else None,

@@ -1,0 +1,48 @@
+"""The examples and defaults in the two pages about the controller are true."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+
+from control.rig import Rig
+from gridflockd.control.settings import Settings, SiteSettings
+
+DOCS = Path(__file__).parents[2] / "docs"
+TOPICS = {
+    "register": "devices/car/register",
+    "meter": "devices/car/meter",
+    "unregister": "devices/car/unregister",
+    "gateway": "gateways/depot/register",
+    "signal": "signals/price",
+}
+
+
+def test_the_example_messages_are_accepted():
+    page, rig = (DOCS / "mqtt.md").read_text(), Rig()
+    examples = dict(re.findall(r"```json (\w+)\n(.*?)```", page, re.DOTALL))
+    for name, topic in TOPICS.items():
+        rig.send(topic, examples[name].encode())
+        rig.settle()
+    assert (rig.status()["rejected"], rig.status()["devices"]) == (0, 2)
+    ack, setpoint = map(json.loads, re.findall(r"```json\n(.*?)```", page, re.DOTALL))
+    assert rig.register("car", 1, 1, 1, departure="2026-05-05T07:00:00") == ack
+    assert rig.published[0][1].keys() == setpoint.keys()
+
+
+def test_the_example_settings_load():
+    pages = (DOCS / "mqtt.md").read_text() + (DOCS / "controller.md").read_text()
+    examples = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
+    assert [Settings(**tomllib.loads(text)) != Settings() for text in examples] == [True] * 3
+
+
+def test_every_setting_is_listed_with_its_default():
+    page = (DOCS / "controller.md").read_text()
+    rows = re.findall(r"^\| `(\w+)` \| `?(.*?)`? \|", page, re.MULTILINE)
+    listed = [
+        (name, None if text in ("none", "the price") else json.loads(text)) for name, text in rows
+    ]
+    fields = [*Settings.model_fields.items(), *SiteSettings.model_fields.items()]
+    assert listed == [
+        (name, None if field.default == {} else field.default) for name, field in fields
+    ]
