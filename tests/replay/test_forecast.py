@@ -119,3 +119,18 @@ def test_a_cheap_hour_that_coming_cars_will_need_is_priced_up(coming_kwh):
     car = gridflock.Fleet([0], [2], [5], [11])
     real = gridflock.solve(car, outlook.expected_kw, slot_hours=1, price=outlook.price)
     assert real.aggregate_kw == pytest.approx([5, 0])
+
+
+def test_a_sliver_of_forecast_load_does_not_cost_a_big_fleet_its_cheap_hour():
+    price = np.array([0.3, 0.1])
+    outlook = look_ahead(
+        cohorts((1, 2, 1, 11)),
+        cohorts((0, 2, 150, 500)),
+        start_s=0,
+        demand_kw=np.zeros(2),
+        slot_hours=1,
+        price=price,
+        limit_kw=100,
+    )
+    assert outlook.expected_kw == pytest.approx([0, 1])
+    assert outlook.price.tolist() == price.tolist()

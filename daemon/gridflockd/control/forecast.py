@@ -29,7 +29,11 @@ _COHORTS_PER_DAY = 10_000
 _COHORTS_PER_SOLVE = 1_000
 _PENDING_CALLS = 1_000
 _FINEST_GRAIN = 8.0
-_TIE_PRICE = 0.01
+_LEAST_SPREAD = 0.01
+_HAIR = 1e-4
+_SMALLEST_KW = 1e-9
+# Some days bring more cars than the mean, and an empty car is worse than a dearer kWh.
+_ROOM_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -187,8 +191,27 @@ def look_ahead(
     expected_kw = plan.device_kw()[: expected.shape[1]].sum(axis=0)
     if price is None or limit_kw is None:
         return Outlook(expected_kw, price)
-    # Where the limit will deny somebody energy, the marginal price is infinite: dearer than all.
-    return Outlook(expected_kw, np.minimum(plan.levels, price.max() + np.ptp(price) + _TIE_PRICE))
+    return Outlook(expected_kw, _price_with_premium(price, plan, expected_kw))
+
+
+def _price_with_premium(price: Floats, plan: gridflock.Plan, expected_kw: Floats) -> Floats:
+    """Make real devices give up the cheap, full slots that the coming ones will need.
+
+    Such a slot is worth its marginal price in the joint plan. A hair more sends real devices to
+    the slots that set that price first, yet forbids nothing.
+    """
+    spread = float(np.ptp(price)) + _LEAST_SPREAD
+    # Where the limit will deny somebody energy the marginal price is infinite: dearer than all.
+    marginal = np.minimum(plan.levels, price.max() + spread)
+    contested = np.flatnonzero((marginal > price) & (expected_kw > _SMALLEST_KW))
+    contested = contested[contested > 0]
+    room_kw = plan.aggregate_kw[contested]
+    order = np.argsort(-expected_kw[contested] / room_kw, kind="stable")
+    already_kw = np.cumsum(room_kw[order]) - room_kw[order] / 2
+    ceded = contested[order[already_kw < _ROOM_MARGIN * expected_kw[contested].sum()]]
+    lifted = price.copy()
+    lifted[ceded] = marginal[ceded] + _HAIR * (spread + price[ceded] - price.min())
+    return lifted
 
 
 def _table(cohorts: Cohorts) -> Floats:
