@@ -78,7 +78,12 @@ def kill_rounds(folder: Path, broker: Mosquitto, database: str, rounds: int, see
         sent=len(names),
         unacked=sum({ack["status"] for ack in devices.acks(n)} != {"accepted"} for n in names),
         lost=found.count(None),
-        miscounted=sum(abs(d["delivered_kwh"] - METERED_KWH) > 1e-6 for d in found if d),
+        miscounted=sum(
+            abs(device["delivered_kwh"] - METERED_KWH) > 1e-6
+            or any(ack["session_id"] != device["session_id"] for ack in devices.acks(device["id"]))
+            for device in found
+            if device
+        ),
     )
 
 
@@ -100,7 +105,7 @@ def main() -> None:
     kinds = [options.database] if options.database else ["sqlite", "postgres"]
     with ThreadPoolExecutor() as pool:
         outcomes = list(pool.map(lambda kind: soak(kind, options.rounds, options.seed), kinds))
-    print("| Database | Kills | Devices | Never acked | Lost | Energy miscounted |")
+    print("| Database | Kills | Devices | Never acked | Lost | Wrong energy or session id |")
     print("|---|---|---|---|---|---|")
     for kind, outcome in zip(kinds, outcomes, strict=True):
         print(f"| {kind} | {options.rounds} | " + " | ".join(f"{n:,}" for n in outcome) + " |")

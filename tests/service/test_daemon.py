@@ -7,10 +7,15 @@ import pytest
 from gridflockd.control.settings import Settings
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.recorder import Recorder
+from gridflockd.store.state import Store
 from support.daemon import DaemonThread, Devices, stamp
 from support.servers import wait_until
 
 NOON = 1_780_315_200.0  # 2026-06-01T12:00Z
+
+
+async def never(_):
+    """In place of a checkpoint, this leaves the database as a crash would."""
 
 
 def test_a_session_from_registration_to_its_cleared_setpoint(broker, devices, database_url):
@@ -42,9 +47,6 @@ def test_what_is_sent_while_the_daemon_is_down_is_not_lost(broker, devices, sqli
 
 @pytest.mark.parametrize("source", ["records", "journal"])
 def test_a_restart_loses_nothing_and_counts_nothing_twice(database_url, monkeypatch, source):
-    async def never(_):
-        pass
-
     def meter(total_kwh):
         clock.set(clock.now() + 1800)
         devices.send("devices/car/meter", {"at": stamp(clock.now()), "total_kwh": total_kwh})
@@ -66,6 +68,21 @@ def test_a_restart_loses_nothing_and_counts_nothing_twice(database_url, monkeypa
         for total_kwh in (1008, 0, 1009):
             meter(total_kwh)
         assert daemon.device("car")["delivered_kwh"] == pytest.approx(9)
+
+
+def test_a_made_up_session_id_is_the_same_after_the_journal_is_replayed(sqlite_url, monkeypatch):
+    def slow_append(*arguments):
+        append(*arguments)
+        clock.set(NOON + 5)
+
+    clock, append = ManualClock(NOON), Store.append
+    monkeypatch.setattr(Store, "append", slow_append)
+    monkeypatch.setattr(Recorder, "_checkpoint", never)
+    with DaemonThread(clock, database=sqlite_url) as daemon, Devices(daemon.mqtt_port) as devices:
+        devices.register("car", now=NOON)
+        acked = devices.wait_ack("car")["session_id"]
+    with DaemonThread(clock, database=sqlite_url) as daemon:
+        assert daemon.device("car")["session_id"] == acked
 
 
 def test_an_increase_waits_until_the_broker_has_confirmed_the_reduction(sqlite_url, monkeypatch):

@@ -10,11 +10,14 @@ import time
 import pytest
 
 from gridflockd.control import draft, job
+from gridflockd.control.controller import Controller
 from gridflockd.control.settings import Settings
 from gridflockd.mqtt import inbox
+from gridflockd.mqtt.link import Link
 from gridflockd.service import daemon as daemon_module
-from gridflockd.service import recorder
+from gridflockd.service import leadership, recorder
 from gridflockd.service.clock import WallClock
+from gridflockd.store.state import Store
 from support.daemon import DaemonThread, Devices
 from support.servers import DEADLINE_S, wait_until
 
@@ -87,6 +90,43 @@ def test_a_database_fault_holds_acks_but_not_setpoints(
         assert daemon.wait_state("ok")["devices"] == 31
     with DaemonThread(**settings) as daemon:
         assert daemon.wait_state("ok")["devices"] == 31
+
+
+def test_a_slow_commit_is_no_step_of_the_clock(broker, devices, sqlite_url, monkeypatch):
+    def slow_append(*arguments):
+        time.sleep(1.8)
+        append(*arguments)
+
+    append, steps = Store.append, []
+    monkeypatch.setattr(Store, "append", slow_append)
+    monkeypatch.setattr(Controller, "_step_back", lambda *arguments: steps.append(arguments))
+    with DaemonThread(broker=broker.url, database=sqlite_url):
+        devices.register("car")
+        devices.wait_power("car", 11)
+    assert steps == []
+
+
+def test_a_leader_that_slept_through_its_lease_publishes_nothing(
+    broker, devices, postgres, monkeypatch
+):
+    """The broker connection is left open here, so that only the lease can stop it."""
+    url = postgres.new_database()
+    with DaemonThread(broker=broker.url, database=url, planning=QUICK_RENEWALS) as daemon:
+        devices.register("car")
+        devices.wait_power("car", 11)
+
+        async def sleep_through_a_takeover():
+            take = "UPDATE lease SET epoch = epoch + 1, expires_at = expires_at + 3600"
+            postgres.execute(take, url.rpartition("/")[2])
+            monkeypatch.setattr(leadership, "_uptime", lambda now=leadership._uptime: now() + 60)
+            monkeypatch.setattr(Link, "send", lambda _, topic, *__: sent.append(topic))
+            daemon.daemon._term.outbox.put("gridflock/devices/car/setpoint", b"{}", True)
+            daemon.daemon._term.outbox.flush()
+
+        sent = []
+        daemon.run(sleep_through_a_takeover())
+        daemon.wait_state("standby")
+    assert sent == []
 
 
 def test_a_broker_that_restarts_empty_gets_everything_again(broker, database_url):

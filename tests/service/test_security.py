@@ -131,6 +131,21 @@ def test_check_reports_every_fault_at_once(check, postgres):
         assert cause in result.stdout
 
 
+def test_a_database_password_comes_from_a_file(check, postgres, keys):
+    name = postgres.new_database().rpartition("/")[2]
+    postgres.execute("CREATE ROLE guarded LOGIN PASSWORD 'hunter2'")
+    postgres.execute(f"ALTER DATABASE {name} OWNER TO guarded")
+    rules = postgres.folder / "data" / "pg_hba.conf"
+    rules.write_text(f"host all guarded 127.0.0.1/32 scram-sha-256\n{rules.read_text()}")
+    postgres.kill()
+    postgres.start()
+    url = postgres.url(name).replace("gridflock@", "guarded@")
+    assert check(database=url, database_password_file=keys / "secret").exit_code == 0
+    refused = check(database=url.replace("@", ":hunter3@"))
+    assert "password authentication failed" in refused.stdout
+    assert "hunter" not in refused.output
+
+
 @pytest.mark.parametrize("as_json", [True, False])
 def test_a_log_line_hides_secrets_and_cannot_be_forged(as_json):
     fields = {"name": "library", "levelname": "INFO", "msg": "hunter2\nerror", "topic": "a\nb"}

@@ -13,7 +13,6 @@ def run(
     http: HttpAddress = None,
 ) -> None:
     """Run the daemon. It needs no configuration."""
-    import asyncio
     import logging
 
     from gridflockd.config import load_config
@@ -23,7 +22,7 @@ def run(
         settings = load_config(config, broker=broker, database=database, http=http)
         from gridflockd.service.process import serve
 
-        asyncio.run(serve(settings))
+        serve(settings)
     except Exception as error:
         cause: BaseException = error
         while isinstance(cause, BaseExceptionGroup):

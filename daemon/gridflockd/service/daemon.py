@@ -131,6 +131,9 @@ class Daemon:
             await in_thread("migrate", lambda: migrate(self._database))
         except StoreError as error:
             raise preflight.unusable(self._database, error) from None
+        kind = "embedded_broker" if self._embedded else "broker"
+        places = {kind: str(self.broker_address), "database": self._database.name}
+        log.info("starting", extra=places | {"http": self.http_url})
         self._serving = asyncio.create_task(self._serve(broker, web))
         exits.push_async_callback(self._stop)
         await self.unless_failed(self._started.wait())

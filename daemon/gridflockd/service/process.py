@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import gc
 import logging
+import os
 import signal
 import sys
+import threading
 
 from gridflockd.config import Config, unknown_variables
 from gridflockd.service import logs, systemd
@@ -15,13 +17,21 @@ log = logging.getLogger(__name__)
 
 # The event loop gives up the interpreter lock at every system call. While a thread plans or
 # compiles, it waits this long each time to get it back; the default is 5 ms.
-SWITCH_INTERVAL_S = 0.0002
+SWITCH_INTERVAL_S = 0.0005
 _HEARTBEAT_S = 2.0
 _START_EXTENSION_US = 60_000_000
 
 
-async def serve(config: Config) -> None:
+def serve(config: Config) -> None:
     """Run until SIGTERM or SIGINT, then drain."""
+    asyncio.run(_serve(config))
+    if any(thread.name in ("compile", "solve") for thread in threading.enumerate()):
+        # All is saved. Unloading the libraries under a thread that runs their code could crash.
+        logging.shutdown()
+        os._exit(0)
+
+
+async def _serve(config: Config) -> None:
     daemon = Daemon(config)
     logs.set_up(config.log_level, config.log_format, daemon.secrets)
     for sentence in unknown_variables():
@@ -46,8 +56,7 @@ async def _run(daemon: Daemon, ready: asyncio.Event) -> None:
         gc.freeze()
         ready.set()
         systemd.notify("READY=1")
-        kind = "broker" if daemon.config.broker else "embedded_broker"
-        log.info("ready", extra={kind: str(daemon.broker_address), "http": daemon.http_url})
+        log.info("ready", extra={"http": daemon.http_url})
         await daemon.unless_failed(asyncio.Event().wait())
 
 

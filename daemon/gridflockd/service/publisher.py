@@ -15,6 +15,7 @@ from gridflockd.service.waiting import wait
 
 BATCH_SETPOINTS = 500
 STATUS_S = 1.0
+STATUS_ROUNDS_PER_REPEAT = 30
 
 LAST_WILL = orjson.dumps({"state": "offline", "reasons": ["the broker lost the daemon"]})
 _STOPPED = orjson.dumps({"state": "offline", "reasons": ["the daemon was stopped"]})
@@ -49,9 +50,12 @@ class Publisher:
             await wait(self.wake, min(max(due_s, 0.01), LONGEST_SLEEP_S))
 
     async def keep_reporting(self) -> None:
+        """Publish each change, and repeat it now and then in case a late will has replaced it."""
         while True:
-            await self.send_status()
-            await asyncio.sleep(STATUS_S)
+            for _ in range(STATUS_ROUNDS_PER_REPEAT):
+                await self.send_status()
+                await asyncio.sleep(STATUS_S)
+            self._retained.pop(self.status_topic, None)
 
     async def send_setpoints(self) -> None:
         """Commit each batch, publish it, and see it confirmed before asking for the next.

@@ -8,7 +8,7 @@ journal by the records that it changed.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -72,7 +72,8 @@ class Recorder:
             except StoreError:
                 await asyncio.sleep(RETRY_S)
         metrics.messages.inc(len(messages))
-        replies = self._apply(number, messages, now)
+        # The commit took time, and to the controller an old time would be a step of the clock.
+        replies = self._apply(number, messages, now, clock.now())
         if self.controller.unsaved >= CHECKPOINT_RECORDS:
             self._wanted.set()
         return replies
@@ -123,16 +124,18 @@ class Recorder:
         for records in self._store.read_records():
             self.controller.restore(records, as_of)
         for number, received_at, packed in batches:
-            self._apply(number, list(journal.unpack(packed)), received_at)
+            self._apply(number, journal.unpack(packed), received_at, received_at)
         self._last_finished = self._last_to_recall = self._store.last_finished()
 
     def _apply(
-        self, number: int, messages: Sequence[journal.Received], now: float
+        self, number: int, messages: Iterable[journal.Received], received_at: float, now: float
     ) -> list[Message]:
         replies: list[Message] = []
         for topic, payload, retained in messages:
             try:
-                replies += self.controller.receive(topic, payload, now, retained)
+                replies += self.controller.receive(
+                    topic, payload, now, retained, received_at=received_at
+                )
             except Exception:  # The journal would bring this message back at every start.
                 log.exception("a message could not be applied", extra={"topic": topic})
         self._applied_batch = number
@@ -151,16 +154,16 @@ class Recorder:
             self._changes, self._finished, self._saved_batch = {}, {}, through
 
     async def _prune(self) -> None:
-        """Housekeeping: a failure shows in the writes that matter, and the next round retries."""
+        """Delete old history, a chunk at a time. After a failure, try again in the next period."""
         now = self._context.clock.at_least()
-        if abs(now - self._pruned_at) >= PRUNE_S:
-            before = now - self._context.config.history_days * 86_400
-            try:
-                with contextlib.suppress(StoreError):
-                    if not await self._call("prune", partial(self._store.prune, before)):
-                        self._pruned_at = now
-            finally:
-                self._context.problems.clear("prune")
+        if abs(now - self._pruned_at) < PRUNE_S:
+            return
+        before, more = now - self._context.config.history_days * 86_400, False
+        with contextlib.suppress(StoreError):
+            more = await self._call("prune", partial(self._store.prune, before))
+        self._context.problems.clear("prune")
+        if not more:
+            self._pruned_at = now
 
     async def _call(self, activity: str, job: Callable[[], _Result]) -> _Result:
         slow = asyncio.get_running_loop().call_later(
