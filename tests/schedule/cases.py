@@ -8,6 +8,9 @@ from scipy.optimize import linprog
 
 import gridflock
 from gridflock import Devices, Fleet, Horizon, Policy, Site, Steps
+from support import realdata
+
+PRICE_DAYS = "2025-10-26", "2026-03-29", "2026-05-01"
 
 
 @dataclass
@@ -193,3 +196,35 @@ def starts(segments):
     goes_on = np.append(False, segments.start_h[1:] == segments.end_h[:-1])
     goes_on[segments.offsets[:-1][np.diff(segments.offsets) > 0]] = False
     return np.bincount(segments.device[~goes_on[: len(segments.device)]], minlength=len(segments))
+
+
+def trondheim_case(data_dir, start, end, kw_per_car):
+    """Real sessions in their garages, under hourly Austrian prices and a 1.38 kW minimum.
+
+    A garage's limit is `kw_per_car` for each car of its busiest moment, and at least 3.7 kW.
+    """
+    log = realdata.trondheim(data_dir, start, end)
+    origin_s = log.arrival_s[0] // 86_400 * 86_400
+    arrival, departure = (log.arrival_s - origin_s) / 3600, (log.departure_s - origin_s) / 3600
+    hours = int(np.ceil(departure.max()))
+    days = [realdata.austrian_prices(data_dir, day).value for day in PRICE_DAYS]
+    hourly = np.concatenate([np.resize(day, 96).reshape(24, 4).mean(axis=1) for day in days])
+    site, limit = np.array(log.site), {None: constant(np.inf)}
+    for name in sorted(set(log.site)):
+        comes, goes = arrival[site == name], departure[site == name]
+        busiest = ((comes[:, None] >= comes) & (comes[:, None] < goes)).sum(axis=1).max()
+        limit[name] = constant(max(3.7, kw_per_car * busiest))
+    return Case(
+        device=np.arange(len(log)),
+        start=arrival,
+        end=departure,
+        energy=log.energy_kwh,
+        rated=log.power_kw,
+        edges=np.arange(4 * hours + 1) / 4,
+        site=list(log.site),
+        limit=limit,
+        demand=dict.fromkeys(limit, constant(0.0)),
+        parent={name: None for name in limit if name},
+        price=np.resize(hourly, hours).repeat(4),
+        minimum=1.38,
+    )

@@ -82,7 +82,7 @@ def prove(
 
 @entry
 def _rents(net: Network, capacity: Floats, cost: Floats) -> float:
-    """The sum of capacity times the fall in cost over every arc and cell. Mends the cells' costs."""
+    """Capacity times the fall in cost, summed over all arcs and cells. Mends the cells' costs."""
     cells, total = len(capacity), 0.0
     for cell in range(cells):
         if net.parent[cell] >= 0:

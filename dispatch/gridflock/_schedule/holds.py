@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridflock._kernel import Floats, Ints
+from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.compiled import entry
-from gridflock._schedule.emit import Output, append
+from gridflock._schedule.leftover import around, merged
 from gridflock._schedule.planner import Outcome, plan
 from gridflock._schedule.segments import Segments, offsets_of, sum_by
-from gridflock._schedule.steps import Steps, summed
+from gridflock._schedule.steps import Steps
 from gridflock._schedule.task import SLIVER_H, Task
 from gridflock._schedule.zones import arrange, rooms
 
@@ -101,37 +101,15 @@ def _fit(
 
 
 def _plan_around(task: Task, hours: Floats, power: Floats) -> tuple[Segments, Task, Outcome]:
-    on = power > 0
-    demand = list(task.tree.demand)
-    by_site = on.nonzero()[0][task.site[on].argsort()]
-    sites, firsts = np.unique(task.site[by_site], return_index=True)
-    for site, rows in zip(sites, np.split(by_site, firsts[1:]), strict=False):
-        ends, place = np.unique(hours[rows], return_inverse=True)
-        left = sum_by(place, power[rows], len(ends))[::-1].cumsum()[::-1]
-        demand[site] = summed((demand[site], Steps(np.append(0.0, ends), np.append(left, 0.0))))
-    windows = task.windows
-    start = np.maximum(windows.start_h, hours[windows.device])
-    kept = start < windows.end_h
-    columns = start[kept], windows.end_h[kept], windows.power_kw[kept]
+    def from_now(chosen: Bools) -> Segments:
+        return Segments(offsets_of(chosen), np.zeros(chosen.sum()), hours[chosen], power[chosen])
+
+    held = from_now(power > 0)
     rest = replace(
-        task,
-        tree=replace(task.tree, demand=demand),
-        windows=Segments(offsets_of(kept)[windows.offsets], *columns),
-        stored_kwh=np.maximum(task.stored_kwh - hours * power * task.efficiency, 0.0),
+        around(task, held, busy=from_now(hours > 0)),
+        previous=task.previous,
         running_kw=np.where(hours > 0, power, task.running_kw),
         free_h=hours,
     )
     outcome = plan(rest)
-    later = outcome.segments
-    out = Output.sized(len(hours), len(later.start_h) + len(by_site) + 1)
-    _join(hours, power, Output(later.offsets, later.start_h, later.end_h, later.power_kw), out)
-    return out.segments(), rest, outcome
-
-
-@entry
-def _join(hours: Floats, power: Floats, later: Output, out: Output) -> None:
-    for device in range(len(hours)):
-        out.offsets[device + 1] = out.offsets[device]
-        append(out, device, 0.0, hours[device], power[device])
-        for row in range(later.offsets[device], later.offsets[device + 1]):
-            append(out, device, later.start[row], later.end[row], later.power[row])
+    return merged(held, outcome.segments), rest, outcome

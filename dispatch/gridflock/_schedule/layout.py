@@ -20,6 +20,7 @@ def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Cells]:
         rated=task.rated_kw[order],
         minimum=task.minimum_kw[order],
         running=(task.running_kw[order] > 0) & present,
+        settled=_settled(task)[order],
         short=task.needed_kwh[order],
         first=first,
         stop=stop,
@@ -39,6 +40,17 @@ def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Cells]:
     )
     arcs = locate(net, zones.zone, zone_first)
     return net._replace(drawn=np.zeros(arcs), state=np.zeros(arcs, np.uint8)), cells
+
+
+def _settled(task: Task) -> Bools:
+    """A minimum power keeps a schedule a little short of the flattest of the cheapest.
+
+    Chasing that remainder at every re-plan would switch devices on and off for nothing.
+    """
+    if task.previous is None or task.price is None:
+        return np.zeros(len(task.rated_kw), np.bool_)
+    offsets = task.previous.offsets
+    return (task.minimum_kw > 0) & (offsets[1:] > offsets[:-1])
 
 
 def rank_prices(task: Task) -> tuple[Costs, Floats]:

@@ -12,8 +12,9 @@ import numpy as np
 
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.compiled import entry, inlined, part
-from gridflock._schedule.maxflow import OUTSIDE, Search, balance
-from gridflock._schedule.network import NOISE_KWH, Costs, Members, Network
+from gridflock._schedule.maxflow import Search, balance
+from gridflock._schedule.network import NOISE_KWH, Costs, Network
+from gridflock._schedule.residual import Residual, note, residual_of
 
 
 class Shortfalls(NamedTuple):
@@ -50,38 +51,31 @@ class _Outlets(NamedTuple):
     most: Floats
 
 
-def optimise(net: Network, members: Members, costs: Costs, shortfalls: Shortfalls) -> Levels:
-    """Turn a feasible flow into an optimal one, changing little. This uses up `members`."""
+def optimise(net: Network, costs: Costs, shortfalls: Shortfalls, locked: bool) -> Levels:
+    """Turn a feasible flow into an optimal one, changing little.
+
+    With `locked`, settled devices keep the present slot as it is even where that has a cost.
+    """
     nodes, outlets = len(net.start) + len(net.rated), len(costs.rank) + len(net.rated)
-    order, queue, path = np.empty((3, nodes + 1), np.int32)
-    order[:] = np.arange(nodes + 1)
-    search = Search(
-        order=order,
-        label=np.full(nodes, OUTSIDE, np.int32),
-        excess=np.zeros(nodes),
-        cursor=np.empty(nodes, np.int64),
-        queue=queue,
-        path=path,
-        first=net.first.copy(),
-        stop=net.stop.copy(),
-    )
+    search, residual = Search.sized(nodes), residual_of(net)
     levels = Levels(np.empty(nodes, np.int64), np.empty(nodes))
     scratch = _Outlets(np.empty(outlets, np.int64), *np.empty((4, outlets)))
     # The smaller half of a split is taken first, so at most one group waits per halving.
-    _decompose(net, members, costs, shortfalls, search, scratch, levels, np.empty((66, 6)))
+    _decompose(net, residual, costs, shortfalls, search, scratch, levels, np.empty((66, 6)), locked)
     return levels
 
 
 @entry
 def _decompose(
     net: Network,
-    members: Members,
+    residual: Residual,
     costs: Costs,
     shortfalls: Shortfalls,
     search: Search,
     outlets: _Outlets,
     levels: Levels,
     stack: Floats,
+    locked: bool,
 ) -> None:
     dearest = 0
     for rank in costs.rank:
@@ -100,9 +94,12 @@ def _decompose(
         pivot = dearest if low <= dearest < high else (low + high) // 2
         count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
         load, noise = _aim(net, search, outlets, count, group, low < high)
+        only_ties = low == high <= dearest and -group.low_load == group.high_load == np.inf
+        if group.stop - group.first == len(levels.rank) if locked else only_ties:
+            _lock_settled(net, residual, search, group)
         middle = group.first
         if has_cells:
-            middle = balance(net, members, search, group.first, group.stop, noise, low < high)
+            middle = balance(net, residual, search, group.first, group.stop, noise, low < high)
         for index in range(count):
             search.excess[outlets.node[index]] = 0.0
         if has_cells and low < high:
@@ -125,6 +122,20 @@ def _decompose(
 def _store(stack: Floats, row: int, group: _Group) -> None:
     stack[row, 0], stack[row, 1], stack[row, 2] = group.first, group.stop, group.low_rank
     stack[row, 3], stack[row, 4], stack[row, 5] = group.high_rank, group.low_load, group.high_load
+
+
+@inlined
+def _lock_settled(net: Network, residual: Residual, search: Search, group: _Group) -> None:
+    """Close the arcs that the group's settled devices have in the first slot."""
+    for index in range(group.first, group.stop):
+        node = search.order[index]
+        device = node - len(net.start)
+        if device >= 0 and net.settled[device]:
+            cell = net.first[device]
+            while cell < net.stop[device] and net.slot[cell] == 0:
+                note(residual, node, cell, np.int64(0))
+                note(residual, cell, node, np.int64(0))
+                cell += 1
 
 
 @part

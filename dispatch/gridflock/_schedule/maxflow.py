@@ -6,95 +6,80 @@ existing runs and leave alone who is on or off now, so a re-plan disturbs little
 
 from typing import NamedTuple
 
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.compiled import inlined, part
-from gridflock._schedule.network import (
-    GIVES,
-    NOISE_KW,
-    TAKES,
-    Indices,
-    Members,
-    Network,
-    arc_spare,
-    change_arc,
-    is_on,
-)
+from gridflock._schedule.network import GIVES, TAKES, Network, arc_spare, change_arc, is_on
+from gridflock._schedule.residual import Residual, cell_state, note
 
-OUTSIDE = -2
-UNSEEN = -3
-_SPENT = -1
+_LAYERS = 16
+_STRIPE_WORDS = 8
+_EMPTIED, _PAUSED, _BLOCKED = range(3)
 
 
 class Search(NamedTuple):
-    """Nodes are the cells, then the devices."""
+    """Scratch. Nodes, and sets of them, are as in `residual`."""
 
-    order: Indices
-    label: Indices
-    """The distance to an outlet that wants energy."""
+    order: Ints
     excess: Floats
+    label: Ints
+    """The distance to a sink: an outlet that wants energy."""
     cursor: Ints
-    queue: Indices
-    path: Indices
-    first: Ints
-    """With `stop`, the range that holds each device's cells within its group."""
-    stop: Ints
+    """The entry and the bit of the next neighbour to try."""
+    queue: Ints
+    sources: Ints
+    path: Ints
+    unseen: Ints
+    open: Ints
+    """For each label modulo `_LAYERS`, the nodes that may still lead to a sink."""
+
+    @classmethod
+    def sized(cls, nodes: int) -> "Search":
+        label, cursor, queue, sources, path = np.empty((5, nodes), np.int64)
+        sets = np.zeros((1 + _LAYERS, nodes // 64 + 1), np.int64)
+        order, excess = np.arange(nodes), np.zeros(nodes)
+        return cls(order, excess, label, cursor, queue, sources, path, sets[0], sets[1:])
+
+
+@inlined
+def _has(nodes: Ints, node: int) -> bool:
+    return bool((nodes[node >> 6] >> (node & 63)) & 1)
 
 
 @part
 def balance(
-    net: Network, members: Members, search: Search, first: int, stop: int, noise: float, cut: bool
+    net: Network, residual: Residual, search: Search, first: int, stop: int, noise: float, cut: bool
 ) -> int:
     """Move all the excess that can move, then put the nodes that could still pass some on first.
 
     Returns where the others begin. Without `cut`, returns `first` if no excess is left.
     """
-    middle, pruned = first, False
+    middle = first
     while True:
         sources, sinks = 0, 0
         for index in range(first, stop):
             node = search.order[index]
             sources += search.excess[node] > noise
-            search.label[node] = UNSEEN
             if search.excess[node] < -noise:
                 search.label[node], search.queue[sinks] = 0, node
+                search.unseen[node >> 6] &= ~(1 << (node & 63))
                 sinks += 1
+            else:
+                search.unseen[node >> 6] |= 1 << (node & 63)
         if not cut and (sources == 0 or sinks == 0):
             break
-        if not pruned:
-            _prune(members, search, first, stop)
-            pruned = True
-        labelled, reached = _label(net, members, search, sinks, sources, noise)
+        labelled, reached = _label(net, residual, search, sinks, sources, noise)
         if reached == 0:
             middle = _partition(search, first, stop)
             break
         for attempt in range(2):
-            if _drain(net, members, search, labelled, noise, attempt == 0):
+            if _drain(net, residual, search, labelled, noise, attempt == 0):
                 break
     for index in range(first, stop):
-        search.label[search.order[index]] = OUTSIDE
+        search.unseen[search.order[index] >> 6] = 0
     return middle
-
-
-@inlined
-def _prune(members: Members, search: Search, first: int, stop: int) -> None:
-    """Forget the arcs that leave the group: they lie on a cut, and never change again."""
-    cells, label = len(members.first), search.label
-    for index in range(first, stop):
-        node = search.order[index]
-        if node < cells:
-            kept = members.first[node]
-            for place in range(kept, members.stop[node]):
-                member = members.node[place]
-                members.node[kept] = member
-                kept += label[member] != OUTSIDE
-            members.stop[node] = kept
-        else:
-            low, high = search.first[node - cells], search.stop[node - cells]
-            while low < high and label[low] == OUTSIDE:
-                low += 1
-            while low < high and label[high - 1] == OUTSIDE:
-                high -= 1
-            search.first[node - cells], search.stop[node - cells] = low, high
 
 
 @inlined
@@ -102,7 +87,7 @@ def _partition(search: Search, first: int, stop: int) -> int:
     middle, others = first, 0
     for index in range(first, stop):
         node = search.order[index]
-        if search.label[node] == UNSEEN:
+        if _has(search.unseen, node):
             search.queue[others] = node
             others += 1
         else:
@@ -114,119 +99,137 @@ def _partition(search: Search, first: int, stop: int) -> int:
 
 
 @inlined
-def _holds(net: Network, cell: int) -> bool:
-    return bool(net.flow[cell] > NOISE_KW * (net.end[cell] - net.start[cell]))
-
-
-@inlined
-def _has_room(net: Network, cell: int) -> bool:
-    spare = net.capacity[cell] - net.flow[cell]
-    return bool(spare > NOISE_KW * (net.end[cell] - net.start[cell]))
-
-
-@part
 def _label(
-    net: Network, members: Members, search: Search, count: int, sources: int, noise: float
+    net: Network, residual: Residual, search: Search, count: int, sources: int, noise: float
 ) -> tuple[int, int]:
     """Search backwards from the sinks in the queue, until every source is found.
 
     Returns the numbers of nodes and of sources that were found.
     """
-    cells, label, queue = len(net.start), search.label, search.queue
+    cells, label, queue, unseen = len(net.start), search.label, search.queue, search.unseen
     head, reached = 0, 0
     while head < count and (reached < sources or sources == 0):
         node, known = queue[head], count
-        distance = label[node] + 1
         head += 1
-        if node >= cells:
-            base = net.base[node - cells]
-            for cell in range(search.first[node - cells], search.stop[node - cells]):
-                if (label[cell] == UNSEEN) & (net.state[base + cell] & GIVES != 0):
-                    label[cell], queue[count] = distance, cell
-                    count += 1
-        else:
-            parent = net.parent[node]
-            if parent >= 0 and label[parent] == UNSEEN and _holds(net, node):
-                label[parent], queue[count] = distance, parent
+        parent = net.parent[node] if node < cells else -1
+        if parent >= 0 and _has(unseen, parent) and cell_state(net, node) & GIVES:
+            unseen[parent >> 6] ^= 1 << (parent & 63)
+            queue[count] = parent
+            count += 1
+        links = residual.takes if node < cells else residual.gives
+        for place in range(np.uint64(residual.first[node]), np.uint64(residual.first[node + 1])):
+            word = np.uint64(residual.word[place])
+            found = links[place] & unseen[word]
+            unseen[word] ^= found
+            while found:
+                bit = trailing_zeros(found)
+                found ^= 1 << bit
+                queue[count] = residual.word[place] * 64 + bit
                 count += 1
-            for place in range(members.first[node], members.stop[node]):
-                member = members.node[place]
-                if label[member] == UNSEEN and (
-                    _has_room(net, member)
-                    if member < cells
-                    else net.state[net.base[member - cells] + node] & TAKES != 0
-                ):
-                    label[member], queue[count] = distance, member
-                    count += 1
         for index in range(known, count):
+            label[queue[index]] = label[node] + 1
             reached += search.excess[queue[index]] > noise
     return count, reached
 
 
-@part
+@inlined
 def _drain(
-    net: Network, members: Members, search: Search, labelled: int, noise: float, gentle: bool
+    net: Network, residual: Residual, search: Search, labelled: int, noise: float, gentle: bool
 ) -> bool:
-    """Send each source's excess down the labels. True if all of it went."""
-    cells, path, drained = len(net.start), search.path, True
+    """Send each source's excess down the labels. True if all of it went.
+
+    Slots take turns on a stripe of their members at a time, which keeps that stripe in the cache.
+    """
+    waiting, stripe_end, drained = 0, 0, True
     for index in range(labelled):
         node = search.queue[index]
-        search.cursor[node] = members.first[node] if node < cells else search.first[node - cells]
+        search.cursor[node] = residual.first[node] * 64
+        search.open[search.label[node] % _LAYERS, node >> 6] |= 1 << (node & 63)
+        if search.excess[node] > noise:
+            search.sources[waiting] = node
+            waiting += 1
+    while waiting:
+        count, waiting, stripe_end = waiting, 0, stripe_end + _STRIPE_WORDS
+        for index in range(count):
+            source = search.sources[index]
+            outcome = _send(net, residual, search, source, stripe_end, noise, gentle)
+            drained &= outcome != _BLOCKED
+            if outcome == _PAUSED:
+                search.sources[waiting] = source
+                waiting += 1
     for index in range(labelled):
-        source, depth = search.queue[index], 0
-        path[0] = source
-        while depth >= 0 and search.excess[source] > noise:
-            node = path[depth]
-            if search.excess[node] < -noise:
-                _augment(net, search, depth)
-                depth = 0
-                continue
-            onward = _next_hop(net, members, search, node, gentle)
-            if onward < 0:
-                search.cursor[node] = _SPENT
-                depth -= 1
-            else:
-                depth += 1
-                path[depth] = onward
-        drained &= depth >= 0
+        node = search.queue[index]
+        search.open[search.label[node] % _LAYERS, node >> 6] = 0
     return drained
 
 
 @inlined
-def _next_hop(net: Network, members: Members, search: Search, node: int, gentle: bool) -> int:
-    """A node one step nearer to a sink to which energy can pass, or -1."""
-    cells, label, cursor = len(net.start), search.label, search.cursor
-    nearer = label[node] - 1
-    if nearer < 0 or cursor[node] == _SPENT:
-        return -1
-    if node >= cells:
-        device = node - cells
-        for cell in range(cursor[node], search.stop[device]):
-            if (
-                label[cell] == nearer
-                and net.state[net.base[device] + cell] & TAKES
-                and cursor[cell] != _SPENT
-                and (not gentle or _lengthens(net, device, cell))
-            ):
-                cursor[node] = cell
-                return cell
-        return -1
-    parent = net.parent[node]
-    if parent >= 0 and label[parent] == nearer and cursor[parent] >= 0 and _has_room(net, node):
-        return int(parent)
-    for place in range(cursor[node], members.stop[node]):
-        member = members.node[place]
-        if label[member] != nearer or cursor[member] == _SPENT:
+def _send(
+    net: Network,
+    residual: Residual,
+    search: Search,
+    source: int,
+    stripe_end: int,
+    noise: float,
+    gentle: bool,
+) -> int:
+    path, depth = search.path, 0
+    path[0] = source
+    while search.excess[source] > noise:
+        node = path[depth]
+        if search.excess[node] < -noise:
+            _augment(net, residual, search, depth)
+            depth = 0
             continue
-        if (
-            _holds(net, member)
-            if member < cells
-            else net.state[net.base[member - cells] + node] & GIVES != 0
-            and (not gentle or _shortens(net, member - cells, node))
-        ):
-            cursor[node] = place
-            return int(member)
+        onward = _next_hop(net, residual, search, node, gentle)
+        if onward < 0:
+            search.open[search.label[node] % _LAYERS, node >> 6] &= ~(1 << (node & 63))
+            if depth == 0:
+                return _BLOCKED
+            depth -= 1
+        elif depth == 0 and source < len(net.start) and onward >> 6 >= stripe_end:
+            return _PAUSED
+        else:
+            depth += 1
+            path[depth] = onward
+    return _EMPTIED
+
+
+@inlined
+def _next_hop(net: Network, residual: Residual, search: Search, node: int, gentle: bool) -> int:
+    """A node one step nearer to a sink to which energy can pass, or -1."""
+    cells, nearer = len(net.start), search.label[node] - 1
+    if nearer < 0:
+        return -1
+    layer, parent = nearer % _LAYERS, net.parent[node] if node < cells else -1
+    if (
+        parent >= 0
+        and (search.open[layer, parent >> 6] >> (parent & 63)) & 1
+        and search.label[parent] == nearer
+        and cell_state(net, node) & TAKES
+    ):
+        return int(parent)
+    links = residual.gives if node < cells else residual.takes
+    untried = -1 << (search.cursor[node] & 63)
+    for place in range(search.cursor[node] >> 6, residual.first[node + 1]):
+        found = links[place] & search.open[layer, residual.word[place]] & untried
+        untried = -1
+        while found:
+            bit = trailing_zeros(found)
+            found ^= 1 << bit
+            onward = residual.word[place] * 64 + bit
+            if search.label[onward] == nearer and (not gentle or _is_gentle(net, node, onward)):
+                search.cursor[node] = place * 64 + bit
+                return int(onward)
     return -1
+
+
+@inlined
+def _is_gentle(net: Network, tail: int, head: int) -> bool:
+    cells = len(net.start)
+    if tail >= cells:
+        return _lengthens(net, tail - cells, head)
+    return head < cells or _shortens(net, head - cells, tail)
 
 
 @inlined
@@ -244,7 +247,7 @@ def _shortens(net: Network, device: int, cell: int) -> bool:
 
 
 @inlined
-def _augment(net: Network, search: Search, depth: int) -> None:
+def _augment(net: Network, residual: Residual, search: Search, depth: int) -> None:
     """Move as much as the path can carry."""
     cells, path = len(net.start), search.path
     energy = min(search.excess[path[0]], -search.excess[path[depth]])
@@ -260,16 +263,28 @@ def _augment(net: Network, search: Search, depth: int) -> None:
             energy = min(energy, net.flow[head])
     for step in range(depth):
         tail, head = path[step], path[step + 1]
-        if tail >= cells:
-            change_arc(net, tail - cells, head, energy)
-        elif head >= cells:
-            change_arc(net, head - cells, tail, -energy)
-        elif net.parent[tail] == head:
-            net.flow[tail] += energy
-        else:
-            net.flow[head] -= energy
+        upwards = tail >= cells or (head < cells and net.parent[tail] == head)
+        below, above = (tail, head) if upwards else (head, tail)
+        _change_link(net, residual, below, above, energy if upwards else -energy)
     _change_outflow(net, search, path[0], -energy)
     _change_outflow(net, search, path[depth], energy)
+
+
+@inlined
+def _change_link(net: Network, residual: Residual, below: int, above: int, energy: float) -> None:
+    device = below - len(net.start)
+    if device >= 0:
+        before = np.int64(net.state[net.base[device] + above])
+        change_arc(net, device, above, energy)
+        state = np.int64(net.state[net.base[device] + above])
+        if state != before:
+            note(residual, below, above, state)
+    else:
+        before = cell_state(net, below)
+        net.flow[below] += energy
+        state = cell_state(net, below)
+    if state != before:
+        note(residual, above, below, state)
 
 
 @inlined

@@ -32,6 +32,8 @@ class Network(NamedTuple):
     minimum: Floats
     running: Bools
     """On just before now, and present now."""
+    settled: Bools
+    """Keeps its plan for the present slot unless energy or money is at stake."""
     short: Floats
     """The energy that has no place yet."""
     first: Ints
@@ -150,6 +152,12 @@ def is_on(net: Network, device: int, cell: int) -> bool:
     if cell < net.first[device]:
         return bool(net.running[device])
     return bool(cell < net.stop[device] and net.state[net.base[device] + cell] & GIVES != 0)
+
+
+@inlined
+def adjoins_a_run(net: Network, device: int, cell: int) -> bool:
+    """Whether drawing in the cell takes no new start."""
+    return is_on(net, device, cell) or is_on(net, device, cell - 1) or is_on(net, device, cell + 1)
 
 
 @inlined

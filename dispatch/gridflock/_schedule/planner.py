@@ -1,32 +1,27 @@
-"""From a task to segments: optimise the flow, make it executable, and repair what that loses."""
+"""From a task to segments: choose the network, solve it, and weigh the result against calm."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from gridflock._kernel import Bools, Floats
-from gridflock._schedule.bound import Bound, prove
-from gridflock._schedule.emit import emit
-from gridflock._schedule.layout import build, rank_prices, ranked
-from gridflock._schedule.levels import Levels, Shortfalls, optimise
-from gridflock._schedule.network import Members, link
-from gridflock._schedule.peaks import spare_power
-from gridflock._schedule.runs import shape_runs
-from gridflock._schedule.seed import admit, adopt, fill
-from gridflock._schedule.segments import Segments
+from gridflock._kernel import Bools, Ints
+from gridflock._schedule.bound import Bound, objective
+from gridflock._schedule.flow import LOST_KWH, Flow
+from gridflock._schedule.layout import ranked
+from gridflock._schedule.leftover import around, merged
+from gridflock._schedule.result import mean_power
+from gridflock._schedule.segments import Segments, sum_by
 from gridflock._schedule.task import Task
-from gridflock._schedule.tidy import even_out, hand_over
-from gridflock._schedule.turns import take_turns
 from gridflock._schedule.zones import Zones, arrange
 
-# Repair stops when a round loses less than this, or after so many rounds.
-_LOST_KWH = 1e-7
-_ROUNDS = 12
-_ROUNDS_WHEN_LARGE = 4
-_LARGE_ARCS = 2_000_000
-_OVERLOAD_KW = 1e-7
+# Changing a settled device's setpoint must gain this much energy, or save as much as moving this
+# much from the dearest slot to the cheapest.
+_TRIFLE_KWH = 1e-4
+_SWITCH_KWH = 0.05
+_SAME_KW = 0.05
+# Room that repair left unused is offered again if more energy than this is missing.
+_MISSED_KWH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,119 +31,52 @@ class Outcome:
     bound: Callable[[], Bound]
 
 
-def plan(task: Task) -> Outcome:
+def plan(task: Task, top_up: bool = True) -> Outcome:
     zones = arrange(task)
     rows = np.empty_like(zones.order)
     rows[zones.order] = np.arange(len(rows))
-    tight = np.zeros(len(task.hours), np.bool_)
-    flow = _Flow(task, zones, tight, task.previous)
-    for _ in range(2):
+    flow, tight = _solved(task, zones, rows)
+    bound, lost_nothing = flow.proof(), flow.lost_kwh() <= LOST_KWH
+    if lost_nothing and not flow.overloaded():
+        return Outcome(flow.segments.take(rows), bound)
+    most_kwh = float(task.needed_kwh.sum()) - flow.least_short
+    segments, settled = flow.repaired().take(rows), flow.net.settled[rows]
+    del flow
+    if not lost_nothing and task.previous is not None:
+        # What the optimiser gained may have been lost again, leaving only the disturbance.
+        changed = np.abs(segments.at(0.0) - task.previous.at(0.0)) > _SAME_KW
+        if switched := int((changed & settled).sum()):
+            flow = Flow(task, zones, tight, task.previous)
+            flow.solve(locked=True)
+            calm = flow.repaired().take(rows)
+            segments = calm if _as_good(task, calm, segments, switched) else segments
+    if top_up and segments.energy_kwh().sum() < most_kwh - _MISSED_KWH:
+        segments = merged(segments, plan(around(task, segments), top_up=False).segments)
+    return Outcome(segments, bound)
+
+
+def _solved(task: Task, zones: Zones, rows: Ints) -> tuple[Flow, Bools]:
+    """A solved flow, with crowded zones cut finely in the slots that turn out to be tight."""
+    flow = Flow(task, zones, np.zeros(len(task.hours), np.bool_), task.previous)
+    tight = flow.tight_slots()
+    if tight.any():
+        del flow
+        flow = Flow(task, zones, tight, task.previous)
+    flow.solve()
+    for _ in range(0 if flow.is_large else 2):
         if not flow.overloaded() or not (flow.tight_slots() & ~tight).any():
             break
         tight |= flow.tight_slots()
-        flow = _Flow(task, zones, tight, flow.segments.take(rows))
-    bound = flow.proof()
-    return Outcome(flow.repaired().take(rows), bound)
+        flow = Flow(task, zones, tight, flow.segments.take(rows))
+        flow.solve()
+    return flow, tight
 
 
-class _Flow:
-    """An optimal flow and its segments. Those respect all limits but, perhaps, coarse cells'."""
-
-    def __init__(self, task: Task, zones: Zones, tight: Bools, previous: Segments | None) -> None:
-        self.task, self.zones = task, zones
-        self.net, self.cells = net, cells = build(task, zones, tight)
-        self.costs, self.prices = rank_prices(task)
-        order, count = zones.order, len(cells.start)
-        rank = len(self.prices) + ranked(task.priority[order])[1]
-        self.shortfalls = Shortfalls(rank, task.efficiency[order], task.needed_kwh[order])
-        self.members = Members(
-            np.empty(count, np.int64),
-            np.empty(count + 1, np.int64),
-            np.empty(len(net.drawn) + count, np.int32),
-        )
-        self.longest = int((net.stop - net.first).max(initial=0))
-        if previous is not None:
-            adopt(net, order, previous.offsets, previous.start_h, previous.end_h, previous.power_kw)
-        admit(net, self.shortfalls.needed)
-        self._fill()
-        self.levels = self._optimise()
-        self.least_short = float(net.short.sum())
-        self._realise()
-
-    def _fill(self) -> None:
-        fill(self.net, self.costs, np.empty(self.longest, np.int64), *np.empty((2, self.longest)))
-
-    def _optimise(self) -> Levels:
-        net = self.net
-        link(net, self.members)
-        levels = optimise(net, self.members, self.costs, self.shortfalls)
-        link(net, self.members)
-        if len(self.zones.parent) > 1:
-            even_out(net)
-        hand_over(net, self.members, *np.empty((3, len(net.rated)), np.int64))
-        return levels
-
-    def _realise(self) -> None:
-        net, policy, turns = self.net, self.task.policy, np.empty((0, 4))
-        has_minimum = net.minimum.any()
-        if has_minimum or policy.min_on_h or policy.min_off_h:
-            times = float(policy.min_on_h), float(policy.min_off_h)
-            shape_runs(net, self.costs, *times, np.empty(self.longest))
-        if has_minimum and len(self.zones.parent) > 1:
-            turns = take_turns(net, self.members, self.cells)
-        self.segments = emit(net, turns)
-        self.coarse = self.cells.coarse.nonzero()[0]
-        self.spare_kw: Floats = spare_power(self.segments, self.zones, self.cells, self.coarse)
-
-    def overloaded(self) -> bool:
-        return bool(len(self.coarse) and self.spare_kw.min() < -_OVERLOAD_KW)
-
-    def tight_slots(self) -> Bools:
-        """The slots in which a coarse cell is overloaded, or nearly."""
-        tight = np.zeros(len(self.task.hours), np.bool_)
-        near = self.spare_kw < 0.05 * self.cells.room[self.coarse]
-        tight[self.cells.slot[self.coarse[near]]] = True
-        return tight
-
-    def proof(self) -> Callable[[], Bound]:
-        """The bound on request. It needs no flow, so the arcs' memory can go."""
-        shape = self.net._replace(drawn=np.zeros(0), state=np.zeros(0, np.uint8))
-        order = self.zones.order
-        return partial(prove, self.task, shape, self.cells, order, self.levels, self.prices)
-
-    def repaired(self) -> Segments:
-        """The safe segments with the most energy, after finding lost energy another place.
-
-        Each round lowers the capacity of the cells that could not carry their flow. Once the rounds
-        are used up nothing is placed again and the margin doubles, so the overloads end.
-        """
-        rounds = _ROUNDS if len(self.net.drawn) < _LARGE_ARCS else _ROUNDS_WHEN_LARGE
-        best, best_short, attainable, done = None, np.inf, self.least_short, 0
-        while True:
-            short = float(self.net.short.sum())
-            if not self.overloaded():
-                if short < best_short - _LOST_KWH:
-                    best, best_short = self.segments, short
-                if short <= attainable + _LOST_KWH:
-                    break
-            if best is not None and (done >= rounds or best_short <= attainable + _LOST_KWH):
-                break
-            self._shed(margin=0.25 * 2.0**done)
-            if done < rounds:
-                self._fill()
-                if self.net.short.sum() > attainable + _LOST_KWH:
-                    self._optimise()
-                attainable = float(self.net.short.sum())
-            self._realise()
-            done += 1
-        assert best is not None
-        return best
-
-    def _shed(self, margin: float) -> None:
-        """Let no coarse cell take more than its peak allows, and drop the flow above that."""
-        if len(self.coarse):
-            net, cells = self.net, self.coarse
-            spare = self.spare_kw * np.where(self.spare_kw < 0, 1 + margin, 1 / (1 + margin))
-            fitting = net.flow[cells] + spare * (net.end[cells] - net.start[cells])
-            net.capacity[cells] = np.clip(fitting, 0.0, net.capacity[cells])
-            admit(net, self.shortfalls.needed)
+def _as_good(task: Task, calm: Segments, other: Segments, switched: int) -> bool:
+    """Whether `other` gains no energy, and too little money to be worth its switching."""
+    assert task.price is not None
+    gained = other.energy_kwh() - calm.energy_kwh()
+    from_the_top = sum_by(ranked(-task.priority)[1], gained, 0).cumsum()
+    costs = [objective(task, mean_power(segments, task.edges))[0] for segments in (calm, other)]
+    worth = switched * _SWITCH_KWH * float(np.ptp(task.price))
+    return bool(from_the_top.max() <= switched * _TRIFLE_KWH and costs[0] <= costs[1] + worth)

@@ -17,7 +17,7 @@ from gridflock._schedule.zones import rooms
 
 
 class Schedule:
-    """What each device draws at every instant. Made by `schedule`; figures are worked out on use."""
+    """What each device draws at every instant. Its figures are worked out when first used."""
 
     segments: Segments
     """The power drawn. `segments.at(0)` are the setpoints now."""

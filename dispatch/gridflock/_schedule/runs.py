@@ -23,8 +23,8 @@ from gridflock._schedule.network import (
     total_load,
 )
 
-# A device with a minimum power runs through a pause shorter than this, whatever the prices.
-_SHORTEST_PAUSE_H = 2 / 60
+# A device with a minimum power avoids a pause or a run shorter than this, whatever the prices.
+_SHORTEST_H = 2 / 60
 # A device without one runs through a pause at this share of its rating.
 _TRICKLE = 0.1
 
@@ -37,10 +37,11 @@ def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratc
             _pack_all(net, costs, device, scratch)
         elif min_on == 0 and min_off == 0:
             continue
-        pause = max(min_off, _SHORTEST_PAUSE_H) if has_minimum else min_off
+        pause = max(min_off, _SHORTEST_H) if has_minimum else min_off
+        run = max(min_on, _SHORTEST_H) if has_minimum else min_on
         for _ in range(4):
             _close_pauses(net, costs, device, pause)
-            if not _dissolve_runs(net, costs, device, min_on, scratch):
+            if not _dissolve_runs(net, costs, device, run, scratch):
                 break
 
 

@@ -61,7 +61,8 @@ def fill(net: Network, costs: Costs, rank: Ints, spare: Floats, load: Floats) ->
         first, count = net.first[device], net.stop[device] - net.first[device]
         for place in range(count):
             cell, spare[place] = first + place, 0.0
-            if net.state[net.base[device] + cell] & TAKES:
+            stays_off = net.settled[device] and net.slot[cell] == 0 and not is_on(net, device, cell)
+            if net.state[net.base[device] + cell] & TAKES and not stays_off:
                 spare[place] = min(arc_spare(net, device, cell), headroom(net, cell))
             rank[place], load[place] = price_rank(net, costs, cell), total_load(net, costs, cell)
         threshold = _threshold(rank, spare, count, net.short[device])

@@ -1,5 +1,7 @@
 """Fewer starts for the same energy in every slot, so for exactly the same objective."""
 
+import numpy as np
+
 from gridflock._kernel import Ints
 from gridflock._schedule.compiled import entry, inlined, part
 from gridflock._schedule.network import (
@@ -8,6 +10,7 @@ from gridflock._schedule.network import (
     TAKES,
     Members,
     Network,
+    adjoins_a_run,
     arc_capacity,
     arc_spare,
     below_minimum,
@@ -20,6 +23,7 @@ from gridflock._schedule.network import (
 
 # How many partners a device tries in vain before it gives up; this keeps the work linear.
 _TRIES = 6
+_NEIGHBOURS = 64
 
 
 @entry
@@ -32,7 +36,8 @@ def even_out(net: Network) -> None:
             while stop < net.stop[device] and net.slot[stop] == net.slot[first]:
                 states |= net.state[net.base[device] + stop]
                 stop += 1
-            if stop - first > 1 and states == GIVES | TAKES:
+            settled = net.settled[device] and net.slot[first] == 0
+            if stop - first > 1 and states == GIVES | TAKES and not settled:
                 _even_out_slot(net, device, first, stop)
 
 
@@ -58,17 +63,17 @@ def hand_over(net: Network, members: Members, finish: Ints, takers: Ints, starte
     It takes the starter's energy now, and gives as much of its own later energy back. The last
     three arrays are scratch; `finish` bounds the last cell in which each device draws.
     """
-    cells = len(net.start)
+    cells, has_minimum = len(net.start), False
     for device in range(len(finish)):
+        has_minimum |= net.minimum[device] > 0
         finish[device] = net.stop[device] - 1
     for cell in range(cells):
-        taking, starting, stranded = 0, 0, False
+        taking, starting = 0, 0
         for place in range(members.first[cell], members.stop[cell]):
             device = members.node[place] - cells
             if device < 0:
                 continue
             state, was_on = net.state[net.base[device] + cell], is_on(net, device, cell - 1)
-            stranded |= state == GIVES | TAKES and net.minimum[device] > 0
             if was_on and state & TAKES:
                 takers[taking] = device
                 taking += _draws_later(net, finish, device, cell)
@@ -76,7 +81,7 @@ def hand_over(net: Network, members: Members, finish: Ints, takers: Ints, starte
                 starters[starting] = device
                 starting += 1
         _replace_starters(net, cell, finish, takers, taking, starters, starting)
-        if stranded and net.parent[cell] >= 0:
+        if has_minimum and net.parent[cell] >= 0:
             _lift_stranded(net, members, cell, finish)
 
 
@@ -100,8 +105,8 @@ def _replace_starters(
             taker = takers[turn]
             # A taker that would outlast the giver's stay only puts off its own interruption.
             if finish[taker] < net.stop[giver]:
-                energy = min(net.drawn[net.base[giver] + cell], arc_spare(net, taker, cell))
-                _exchange(net, finish, giver, taker, cell, energy, cell + 1)
+                energy = _passable(net, giver, taker, cell)
+                _exchange(net, finish, giver, taker, cell, energy, cell + 1, np.bool_(False))
             if _can_take(net, finish, taker, cell):
                 failures += 1
                 turn += is_on(net, giver, cell)
@@ -114,6 +119,14 @@ def _replace_starters(
 
 
 @inlined
+def _passable(net: Network, giver: int, taker: int, cell: int) -> float:
+    """All of the giver's energy, or as much as leaves it at its minimum."""
+    held, spare = net.drawn[net.base[giver] + cell], arc_spare(net, taker, cell)
+    above = held - net.minimum[giver] * presence(net, giver, cell)
+    return float(held if held <= spare else max(min(spare, above), 0.0))
+
+
+@inlined
 def _can_take(net: Network, finish: Ints, device: int, cell: int) -> bool:
     has_room = net.state[net.base[device] + cell] & TAKES != 0
     return bool(has_room) and _draws_later(net, finish, device, cell)
@@ -121,9 +134,21 @@ def _can_take(net: Network, finish: Ints, device: int, cell: int) -> bool:
 
 @part
 def _exchange(
-    net: Network, finish: Ints, giver: int, taker: int, cell: int, energy: float, earliest: int
+    net: Network,
+    finish: Ints,
+    giver: int,
+    taker: int,
+    cell: int,
+    energy: float,
+    earliest: int,
+    adjoining: bool,
 ) -> None:
-    """Pass up to `energy` in this cell, and as much back in the taker's last cells."""
+    """Pass up to `energy` in this cell, and as much back in the taker's last cells.
+
+    With `adjoining`, only in cells that cost the giver no new start.
+    """
+    if energy <= 0:
+        return
     left, noise = energy, energy * NOISE_SHARE
     earliest = max(earliest, net.first[giver], net.first[taker])
     for other in range(min(finish[taker], net.stop[giver] - 1), earliest - 1, -1):
@@ -131,6 +156,7 @@ def _exchange(
             net.state[net.base[taker] + other] & GIVES
             and net.state[net.base[giver] + other] & TAKES
             and other != cell
+            and (not adjoining or adjoins_a_run(net, giver, other))
         ):
             moved = min(left, net.drawn[net.base[taker] + other], arc_spare(net, giver, other))
             change_arc(net, taker, other, -moved)
@@ -145,25 +171,33 @@ def _exchange(
 
 @part
 def _lift_stranded(net: Network, members: Members, cell: int, finish: Ints) -> None:
-    """Raise to its minimum a device that has only what others at full power leave of a limit.
+    """Raise to their minimum the devices for which the limit leaves less.
 
-    Taking turns within the cell cannot help it, because those others have no time to spare.
+    Taking turns within the cell would do, but it needs another `partial` device with time to spare,
+    and costs a start in every cell.
     """
-    cells, stranded = len(net.start), -1
-    for place in range(members.first[cell], members.stop[cell]):
+    cells, first, stop = len(net.start), members.first[cell], members.stop[cell]
+    partial = 0
+    for place in range(first, stop):
         device = members.node[place] - cells
-        if device >= 0 and net.state[net.base[device] + cell] == GIVES | TAKES:
-            if stranded >= 0:
-                return
-            stranded = device
-    if stranded < 0:
-        return
-    tries = 0
-    for place in range(members.stop[cell] - 1, members.first[cell] - 1, -1):
-        giver, lack = members.node[place] - cells, below_minimum(net, stranded, cell)
-        if giver < 0 or tries == _TRIES or lack <= headroom(net, cell):
-            return
-        above = net.drawn[net.base[giver] + cell] - net.minimum[giver] * presence(net, giver, cell)
-        if above >= lack:
-            _exchange(net, finish, giver, stranded, cell, lack, net.first[giver])
-            tries += 1
+        partial += device >= 0 and net.state[net.base[device] + cell] == GIVES | TAKES
+    for place in range(first, stop if partial else first):
+        device = members.node[place] - cells
+        if device < 0 or net.state[net.base[device] + cell] != GIVES | TAKES:
+            continue
+        if partial > 1 and not is_on(net, device, cell + 1):
+            continue
+        for adjoining in (True, False):
+            tries, lack = 0, below_minimum(net, device, cell)
+            for other in range(
+                min(stop, place + _NEIGHBOURS) - 1, max(first, place - _NEIGHBOURS) - 1, -1
+            ):
+                giver = members.node[other] - cells
+                if giver < 0 or tries == _TRIES or lack <= headroom(net, cell):
+                    break
+                least = net.minimum[giver] * presence(net, giver, cell)
+                if net.drawn[net.base[giver] + cell] - least >= lack and (
+                    adjoining or partial == 1
+                ):
+                    _exchange(net, finish, giver, device, cell, lack, net.first[giver], adjoining)
+                    tries, lack = tries + 1, below_minimum(net, device, cell)

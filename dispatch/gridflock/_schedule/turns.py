@@ -32,6 +32,7 @@ DUST_KWH = 1e-8
 _ALONGSIDE = 0  # The weak run at their minimum, and nobody else notices.
 _YIELDING = 1  # The others go down towards their minimum meanwhile, and make up for it.
 _IN_TURN = 2  # Everyone runs as fast as there is room for, and then stops.
+_SQUEEZING = 3  # Even those at full power yield, though they cannot make up for it here.
 
 
 class _Sheet(NamedTuple):
@@ -56,7 +57,7 @@ class _Sheet(NamedTuple):
 _CELLS, _CLAIMS, _USED_BINS, _TURNS = range(4)
 
 
-def take_turns(net: Network, members: Members, cells: Cells) -> Floats:
+def take_turns(net: Network, members: Members, cells: Cells, squeeze: bool) -> Floats:
     """Rows of device, start, end and power, sorted, in place of constant power in their cells."""
     shared = np.zeros(len(net.start), np.bool_)
     _mark_shared(net, (cells.room < np.inf) & ~cells.coarse, shared)
@@ -78,7 +79,8 @@ def take_turns(net: Network, members: Members, cells: Cells) -> Floats:
         turns=np.empty((4 * len(roots) + 1024, 4)),
         count=np.zeros(4, np.int64),
     )
-    while len(roots := roots[_share_cells(net, members, sheet, roots) :]):
+    last_way = _SQUEEZING if squeeze else _IN_TURN
+    while len(roots := roots[_share_cells(net, members, sheet, roots, last_way) :]):
         longer = np.empty((4 * len(sheet.turns), 4))
         longer[: sheet.count[_TURNS]] = sheet.turns[: sheet.count[_TURNS]]
         sheet = sheet._replace(turns=longer)
@@ -101,7 +103,7 @@ def _mark_shared(net: Network, exact: Bools, shared: Bools) -> None:
 
 
 @entry
-def _share_cells(net: Network, members: Members, sheet: _Sheet, roots: Ints) -> int:
+def _share_cells(net: Network, members: Members, sheet: _Sheet, roots: Ints, last_way: int) -> int:
     """Returns how many roots were done before `sheet.turns` ran short."""
     for done, root in enumerate(roots):
         _collect(net, members, sheet, root)
@@ -109,8 +111,10 @@ def _share_cells(net: Network, members: Members, sheet: _Sheet, roots: Ints) -> 
         if written + sheet.count[_CLAIMS] * (_BINS + 1) > len(sheet.turns):
             return done
         best, least = _ALONGSIDE, np.inf
-        for attempt in range(_IN_TURN + 2):
-            way = attempt if attempt <= _IN_TURN else best
+        for attempt in range(last_way + 2):
+            if attempt > last_way == best:
+                break
+            way = attempt if attempt <= last_way else best
             sheet.count[_TURNS] = written
             lost = _share(net, sheet, way)
             if lost < least - DUST_KWH:
@@ -154,7 +158,7 @@ def _share(net: Network, sheet: _Sheet, way: int) -> float:
             power, minimum = net.drawn[net.base[device] + cell] / hours, net.minimum[device]
             part_time = below_minimum(net, device, cell) > 0
             full = not net.state[net.base[device] + cell] & TAKES
-            steady = not part_time and (full or way == _ALONGSIDE)
+            steady = not part_time and (way == _ALONGSIDE or (full and way != _SQUEEZING))
             part_time |= not steady and way == _IN_TURN and minimum > 0
             if stage == 0:
                 sheet.lost[claim] = 0.0
@@ -190,6 +194,16 @@ def _look_up_room(net: Network, sheet: _Sheet, cell: int) -> None:
 @inlined
 def _write(sheet: _Sheet, device: int, start: float, end: float, power: float) -> None:
     row = sheet.count[_TURNS]
+    last = sheet.turns[max(row - 1, 0)]
+    if (
+        row
+        and last[0] == device
+        and last[2] == start
+        and last[3] == power
+        and start > sheet.edge[0]
+    ):
+        last[2] = end
+        return
     sheet.turns[row, 0], sheet.turns[row, 1] = device, start
     sheet.turns[row, 2], sheet.turns[row, 3] = end, power
     sheet.count[_TURNS] += 1
