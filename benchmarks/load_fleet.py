@@ -21,6 +21,7 @@ from tests.support.servers import wait_until
 
 _CONNECT, _PUBLISH, _PUBLISH_QOS_1, _SUBSCRIBE, _SUBACK = 0x10, 0x30, 0x32, 0x82, 0x90
 DEADLINE_S = 1200
+START = 1_780_272_000.0  # Where a stepped clock starts: 2026-06-01T00:00Z.
 
 
 def registration(chance: random.Random, now: float) -> dict:

@@ -1,18 +1,23 @@
 """A re-plan of a very large fleet that registers through gateways, beside a tenth of that fleet.
 
-python -m benchmarks.load_gateways [--devices 1000000]
+    python -m benchmarks.load_gateways [--devices 1000000]
+
+The daemon runs in this process on a stepped clock, because a large fleet rests between re-plans. A
+re-plan is timed from its snapshot to its adoption. Memory is the peak of the whole process, where
+every setpoint is also committed and published.
 """
 
 import argparse
 import contextlib
+import os
 import random
 import statistics
 import tempfile
-import time
-from pathlib import Path
 
-from benchmarks.load_fleet import DEADLINE_S, Wire, demand, memory_mb, registration
-from tests.support.daemon import DaemonProcess
+from benchmarks.load_fleet import DEADLINE_S, START, Wire, demand, memory_mb, registration
+from gridflockd.control.settings import Settings
+from gridflockd.service.clock import ManualClock
+from tests.support.daemon import DaemonThread
 from tests.support.servers import Mosquitto, wait_until
 
 DEVICES_PER_GATEWAY = 1000
@@ -26,31 +31,37 @@ class Gateways:
         self.registered = self.accepted = 0
         self.wire = Wire(port, ["gateways/+/ack"], self._hear)
 
-    def grow_to(self, devices: int) -> None:
+    def grow_to(self, devices: int, now: float) -> None:
+        accepted = self.accepted + devices - self.registered
         for first in range(self.registered, devices, DEVICES_PER_GATEWAY):
             numbers = range(first, min(first + DEVICES_PER_GATEWAY, devices))
-            items = [{"id": f"car{n}", **registration(self._chance, time.time())} for n in numbers]
+            items = [{"id": f"car{n}", **registration(self._chance, now)} for n in numbers]
             self.wire.send(f"gateways/g{first}/register", items)
         self.registered = devices
-        wait_until(lambda: self.accepted == devices, "every ack", DEADLINE_S)
+        wait_until(lambda: self.accepted == accepted, "every ack", DEADLINE_S)
+
+    def send_demand(self, forecast: list[dict]) -> None:
+        """The ack of the empty session that follows it shows that the forecast has arrived."""
+        accepted = self.accepted
+        self.wire.send("signals/demand", forecast)
+        self.wire.send("gateways/g0/unregister", [{"id": "nobody"}])
+        wait_until(lambda: self.accepted > accepted, "the forecast to arrive", DEADLINE_S)
 
     def _hear(self, topic: str, payload: bytes) -> None:
         self.accepted += payload.count(b'"accepted"')
 
 
-def replan_seconds(gateways: Gateways, daemon: DaemonProcess) -> float:
-    """The median time from the snapshot to the adopted plan, each after a new demand forecast."""
+def replan_seconds(gateways: Gateways, daemon: DaemonThread, clock: ManualClock) -> float:
+    """The median time of a re-plan, each at the next slot and with a new demand forecast."""
     seconds = []
-    for round_ in range(1 + REPLANS):  # The first may be a plan that began during the intake.
+    for round_ in range(1 + REPLANS):  # The first plans the new devices from nothing.
         plans, total_s = (daemon.metric(_ALL.format(part)) for part in ("count", "sum"))
-        swing = 1 + 0.02 * round_
-        gateways.wire.send("signals/demand", demand(time.time(), gateways.registered, swing))
-        deadline = time.monotonic() + DEADLINE_S
-        while (done := daemon.metric(_ALL.format("count")) - plans) == 0:
-            assert time.monotonic() < deadline, daemon.log
-            time.sleep(0.5)
-        seconds.append((daemon.metric(_ALL.format("sum")) - total_s) / done)
-    assert not daemon.metric("gridflock_solve_failures_total"), daemon.log
+        clock.set(clock.now() + 900)
+        gateways.send_demand(demand(START, gateways.registered, swing=1 + 0.01 * round_))
+        daemon.settle()
+        assert daemon.metric(_ALL.format("count")) == plans + 1
+        seconds.append(daemon.metric(_ALL.format("sum")) - total_s)
+    assert not daemon.metric("gridflock_solve_failures_total")
     return statistics.median(seconds[1:])
 
 
@@ -58,19 +69,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--devices", type=int, default=1_000_000)
     devices = parser.parse_args().devices
+    clock = ManualClock(START)
+    settings = {"solve_timeout_seconds": 600, "planning": Settings(valid_minutes=24 * 60)}
     with (
         tempfile.TemporaryDirectory() as folder,
         Mosquitto() as broker,
-        DaemonProcess(Path(folder), broker=broker.url, solve_timeout_seconds=600) as daemon,
+        DaemonThread(
+            clock, broker=broker.url, database=f"sqlite:///{folder}/g.db", **settings
+        ) as daemon,
     ):
-        daemon.wait_ready()
         gateways = Gateways(broker.port)
         with contextlib.closing(gateways.wire):
-            gateways.grow_to(devices // 10)
-            small_s = replan_seconds(gateways, daemon)
-            gateways.grow_to(devices)
-            large_s = replan_seconds(gateways, daemon)
-        peak_mb = memory_mb(daemon.process.pid)
+            gateways.grow_to(devices // 10, clock.now())
+            small_s = replan_seconds(gateways, daemon, clock)
+            gateways.grow_to(devices, clock.now())
+            large_s = replan_seconds(gateways, daemon, clock)
+    peak_mb = memory_mb(os.getpid())
     print("| Load, on sqlite | Target | Measured |\n|---|---|---|")
     print(
         f"| {devices:,} devices through gateways"

@@ -14,7 +14,7 @@ import random
 import tempfile
 from pathlib import Path
 
-from benchmarks.load_fleet import Wire, demand, memory_mb, registration
+from benchmarks.load_fleet import START, Wire, demand, memory_mb, registration
 from gridflockd.config import Config
 from gridflockd.control.settings import Settings
 from gridflockd.service.clock import ManualClock
@@ -22,7 +22,6 @@ from gridflockd.service.daemon import Daemon
 from tests.support.daemon import stamp
 from tests.support.servers import Mosquitto
 
-START = 1_780_272_000.0  # 2026-06-01T00:00Z
 HISTORY_DAYS = 7
 
 

@@ -5,7 +5,7 @@ import ipaddress
 import socket
 from typing import NamedTuple
 
-from gridflockd.errors import StartError
+from gridflockd.errors import PortInUseError, StartError
 
 
 class Address(NamedTuple):
@@ -37,6 +37,7 @@ class Address(NamedTuple):
         except OSError as error:
             in_use = error.errno == errno.EADDRINUSE
             cause = "the port is in use" if in_use else str(error.strerror).partition(" (")[0]
-            raise StartError(f"cannot serve {purpose} on {self}: {cause}. {remedy}") from None
+            failure = PortInUseError if in_use else StartError
+            raise failure(f"cannot serve {purpose} on {self}: {cause}. {remedy}") from None
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return listener

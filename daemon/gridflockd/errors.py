@@ -7,3 +7,7 @@ class ConfigError(ValueError):
 
 class StartError(RuntimeError):
     """Something that the daemon needs is not available; the text says what to do."""
+
+
+class PortInUseError(StartError):
+    """Another process listens on the port."""

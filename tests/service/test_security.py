@@ -57,7 +57,11 @@ def login(keys, strict_broker):
 @pytest.fixture
 def check(sqlite_url):
     def check(**settings):
-        settings = {"database": sqlite_url, "embedded_broker": "127.0.0.1:0"} | settings
+        settings = (
+            dict.fromkeys(["http", "embedded_broker"], "127.0.0.1:0")
+            | {"database": sqlite_url}
+            | settings
+        )
         variables = {f"GRIDFLOCK_{k.upper()}": str(v) for k, v in settings.items() if v}
         return CliRunner().invoke(app, ["check"], env=variables, catch_exceptions=False)
 
@@ -115,8 +119,9 @@ def test_check_passes_before_a_start_and_beside_a_daemon(check, broker, database
     assert (result.exit_code, "will be" in result.stdout) == (0, True)
     assert not (tmp_path / "gridflock.db").exists()
     with DaemonThread(**settings) as daemon:
-        result = check(**settings)
+        result = check(**settings, http=daemon.url)
         assert (result.exit_code, "is current" in result.stdout) == (0, True)
+        assert "the port is in use now" in result.stdout
         assert daemon.status()["state"] == "ok"
 
 

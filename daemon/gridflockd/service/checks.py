@@ -9,7 +9,7 @@ import os
 import sqlalchemy as sa
 
 from gridflockd.config import Config
-from gridflockd.errors import StartError
+from gridflockd.errors import PortInUseError, StartError
 from gridflockd.mqtt.login import configured_broker
 from gridflockd.service import http, preflight
 from gridflockd.store.database import Database, StoreError
@@ -47,7 +47,12 @@ def check_database(config: Config) -> str:
 
 def check_http(config: Config) -> str:
     needs = "a" if http.required_token(config) else "no"
-    return f"{config.http}, with {needs} token"
+    found = f"{config.http}, with {needs} token"
+    try:
+        http.listen(config).close()
+    except PortInUseError:  # Before an upgrade, the daemon itself has it.
+        return f"{found}; the port is in use now, and must be free at the start"
+    return found
 
 
 def _try_writing(database: Database, is_current: bool) -> None:

@@ -77,7 +77,7 @@ class Database:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise FileInUseError(
+                raise StartError(
                     f"another Gridflock daemon is already using {self.path}. Stop it, or give"
                     " this one its own --database. For a standby, share a Postgres database."
                 ) from None
@@ -96,10 +96,6 @@ class Database:
         connection.execute("PRAGMA synchronous = FULL")  # NORMAL loses commits on a power cut.
         connection.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
         return connection
-
-
-class FileInUseError(StartError):
-    """Another daemon holds the SQLite file."""
 
 
 def _begin_in_sqlite(connection: Any) -> None:
