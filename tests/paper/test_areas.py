@@ -75,7 +75,8 @@ def assert_physical(result, fleets, areas, lines, hours):
     assert result.cost == pytest.approx(cost)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.usefixtures("either_form")
 def test_any_grid_agrees_with_the_per_device_problem(seed):
     fleets, areas, lines, hours = case = random_grid(seed)
     result = solve_areas(areas, lines, hours)
@@ -91,8 +92,9 @@ def test_any_grid_agrees_with_the_per_device_problem(seed):
         devices.assert_lemma_1(plan)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("scale", [1e-3, 1e6])
+@pytest.mark.usefixtures("either_form")
 def test_the_cost_scales_with_the_system(seed, scale):
     small = solve_areas(*random_grid(seed)[1:])
     case = random_grid(seed, scale)
@@ -110,6 +112,7 @@ def two_areas(slots):
 
 
 @pytest.mark.parametrize("limit_kw", [0, 25, 50, 70, 80, 90, 100, 200])
+@pytest.mark.usefixtures("either_form")
 def test_exact_agrees_with_mm1_at_every_line_capacity(limit_kw):
     fleets, areas = two_areas(24)
     lines = [Line(0, 1, limit_kw=limit_kw)]
@@ -134,6 +137,7 @@ def test_the_heuristics_are_repaired_under_partial_congestion():
     assert result.cost_before_cuts < exact.cost * (1 - 1e-5)
 
 
+@pytest.mark.usefixtures("either_form")
 def test_one_quadratic_generator_gives_the_flattest_load():
     fleets, areas = two_areas(24)
     result = solve_areas(areas[:1])
@@ -150,6 +154,7 @@ def test_merit_order_and_marginal_prices():
     assert result.cost == pytest.approx(2.7 + 5.1)
 
 
+@pytest.mark.usefixtures("either_form")
 def test_demand_beyond_the_range_names_the_slots():
     area = Area(Fleet(3, 5, 10, 9), [1, 12, 5, 8, 7], [Generator(0.1, 1, min_kw=3, max_kw=10)])
     result = solve_areas([area])

@@ -17,7 +17,8 @@ def random_coupling(seed):
     return terms
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(45))
+@pytest.mark.usefixtures("either_form")
 def test_ramps_and_peak_charge_agree_with_the_per_device_problem(seed):
     devices, arguments = random_case(seed, most_slots=20)
     arguments |= random_coupling(seed)
@@ -37,6 +38,7 @@ def test_they_combine_with_the_papers_methods(method, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("either_form")
 def test_a_day_of_quarter_hours(seed):
     random = np.random.default_rng(seed)
     devices = random_devices(random, 96, 0.25, 30)

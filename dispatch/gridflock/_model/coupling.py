@@ -41,9 +41,8 @@ class Coupling:
         """How much worse a profile is than the optimum under fewer constraints, relatively."""
         hours = problem.slot_hours
         gap = excess_cost(problem, profile_kw * hours, relaxed_kw * hours)
-        charge, least = (
-            self.peak_charge(problem.demand_kw + kw) for kw in (profile_kw, relaxed_kw)
-        )
+        charge = self.peak_charge(problem.demand_kw + profile_kw)
+        least = self.peak_charge(problem.demand_kw + relaxed_kw)
         size = charge + self.peak_price * profile_kw.max()
         return gap + (max(charge - least, 0.0) / size if size else 0.0)
 

@@ -1,11 +1,12 @@
 """A growing choice of the constraints d(W) <= f(W), and the search for those that are broken."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gridflock._certificate import Constraint
+from gridflock._certificate import Chain, Constraint
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._plan import Plan
 from gridflock._problem import Problem
@@ -53,26 +54,28 @@ def disaggregate(
     levels: Floats,
     *,
     method: str,
-    constraints: Sequence[Constraint],
+    constraints: Sequence[Constraint] | None,
     cuts_added: int,
 ) -> Plan:
     """The plan for a general solver's profile, whose marginal costs are `levels`.
 
     The profile is projected, to remove the solver's error, on the face where the sets of lowest
-    level that it fills stay full. Devices then obey Lemma 1 against those levels.
+    level that it fills stay full. Devices then obey Lemma 1 against those levels, and those sets
+    are the plan's constraints unless others are given.
     """
     hours = problem.slot_hours
     order = np.argsort(levels, kind="stable")
-    most = np.cumsum(problem.greedy_kwh(order)[order])
+    greedy_kwh = problem.greedy_kwh(order)
+    most = np.cumsum(greedy_kwh[order])
     full = most - np.cumsum(profile_kw[order]) * hours <= _TIGHT * most[-1]
-    rank = np.empty(problem.slots)
+    rank = np.empty(problem.slots, np.int64)
     rank[order] = np.cumsum(full) - full
-    face = Problem(problem.fleet, -profile_kw, hours, rank, problem.room_kwh / hours - profile_kw)
+    nearest = projection(problem, profile_kw, problem.room_kwh / hours)
     return Plan(
         problem,
-        face.optimum(),
+        replace(nearest, price=rank.astype(np.float64)).optimum(),
         levels=levels,
-        constraints=constraints,
+        constraints=Chain(rank, greedy_kwh) if constraints is None else constraints,
         gap=np.nan,
         method=method,
         cuts_added=cuts_added,
@@ -85,6 +88,8 @@ class Cuts:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.total_kwh = problem.absorbable_kwh(np.arange(problem.slots))
+        self.tolerance = _BROKEN
+        """The share of that energy by which a set may be overfilled without a cut."""
         self._energy_kwh: dict[bytes, float] = {}
 
     def __len__(self) -> int:
@@ -122,7 +127,7 @@ class Cuts:
         error = max(error, -np.minimum(taken, 0).sum(), taken.sum() - self.total_kwh)
         found = chain(projection(self.problem, profile_kw))
         excess = found.slots @ taken - found.energy_kwh
-        enough = max(_BROKEN * self.total_kwh, 2 * error) if self.total_kwh else np.inf
+        enough = max(self.tolerance * self.total_kwh, 2 * error) if self.total_kwh else np.inf
         return found.take(excess > enough)
 
     def constraints(self) -> tuple[Constraint, ...]:

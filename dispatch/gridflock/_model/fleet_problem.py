@@ -1,4 +1,4 @@
-"""One fleet's problem in cvxpy: the most energy, the least ramp excess, the least cost, flattest."""
+"""One fleet's problem in cvxpy: most energy, then least ramp excess, cheapest, flattest."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +10,22 @@ from gridflock._certificate import excess_cost
 from gridflock._kernel import Floats
 from gridflock._model.coupling import Coupling
 from gridflock._model.cuts import chain
-from gridflock._model.forms import Aggregate, Form, Individual, rounds
+from gridflock._model.forms import Aggregate, Form, Individual, quickest_form, rounds, smaller_form
 from gridflock._model.solvers import INTERIOR, OSQP_FIRST, Face, Options
 from gridflock._paper.selection import select
 from gridflock._plan import Plan
 from gridflock._problem import Problem
 
+# Where slots tie, an interior-point solver is off by the root of its tolerance. That is no fault
+# of the chosen constraints, so it must not be reported as an added cut.
+_TIED = 1e-6
+
 
 def solve_separable(problem: Problem, method: str, exact: Plan) -> Plan:
     """One of the paper's methods; the exact plan supplies the levels, and proves the gap."""
-    form = _form(problem, method)
-    FleetProblem(form, Coupling(), exact).solve(OSQP_FIRST, guided=False)
+    form = _form(problem, method, nested=False)
+    form.cuts.tolerance = _TIED
+    FleetProblem(form, Coupling(), exact).solve(OSQP_FIRST, shortcuts=False)
     plan = form.plan(exact.levels, method)
     hours = problem.slot_hours
     excess = excess_cost(problem, plan.aggregate_kw * hours, exact.aggregate_kw * hours)
@@ -30,20 +35,20 @@ def solve_separable(problem: Problem, method: str, exact: Plan) -> Plan:
 
 def solve_with_cuts(problem: Problem, method: str, coupling: Coupling, exact: Plan) -> Plan:
     """A problem with coupled slots; `exact` is its optimum without them."""
-    form = _form(problem, method)
-    form.cuts.keep_deadlines()
+    form = quickest_form(problem) if method == "exact" else _form(problem, method, nested=True)
+    form.cuts.keep(chain(problem))
     model = FleetProblem(form, coupling, exact)
-    model.solve(INTERIOR, guided=True)
-    plan = form.plan(np.where(np.isinf(exact.levels), np.inf, model.levels), method)
-    plan.gap = coupling.gap(problem, plan.aggregate_kw, form.profile_kw)
+    model.solve(INTERIOR, shortcuts=True)
+    plan = model.form.plan(np.where(np.isinf(exact.levels), np.inf, model.levels), method)
+    plan.gap = coupling.gap(problem, plan.aggregate_kw, model.form.profile_kw)
     return plan
 
 
-def _form(problem: Problem, method: str) -> Form:
+def _form(problem: Problem, method: str, nested: bool) -> Form:
     if method == "individual":
         return Individual(problem)
-    form = Aggregate(problem)
-    form.cuts.keep(chain(problem) if method == "exact" else select(problem, method))
+    form = Aggregate(problem, nested and method != "subsets")
+    form.cuts.keep(select(problem, method))
     return form
 
 
@@ -58,12 +63,14 @@ class FleetProblem:
         """The marginal price that the fleet sees, or without any price the level in kW."""
         self._reach = float(self.problem.slots)  # the fleet's whole energy in one slot, in units
 
-    def solve(self, attempts: Sequence[Options], guided: bool) -> None:
-        """Add cuts until the optimum can be delivered; `guided` also adds those that look useful."""
+    def solve(self, attempts: Sequence[Options], shortcuts: bool) -> None:
+        """Add cuts until the optimum can be delivered; without `shortcuts`, broken ones only."""
         for _ in rounds():
             price = self._solve_relaxed(attempts)
-            if not self.form.add_cuts(*([price] if guided else [])):
+            if not self.form.add_cuts(*([price] if shortcuts else [])):
                 return
+            if shortcuts:
+                self.form = smaller_form(self.form)
 
     def _solve_relaxed(self, attempts: Sequence[Options]) -> Floats:
         power, rows = self.form.power, self.form.rows()
@@ -75,7 +82,7 @@ class FleetProblem:
         if np.isfinite(self.coupling.ramp_kw) and len(self.coupling.steps_kw(self.levels)):
             aims.append(self._ramp_excess(bounds))
         cost, price_unit = self._cost(bounds)
-        face = Face(rows.link, [] if self.scarce else [rows.missing], bounds)
+        face = Face(rows.link, rows.zero if self.scarce else [*rows.zero, rows.missing], bounds)
         for aim in aims:
             face.minimise(aim)
         if price_unit:

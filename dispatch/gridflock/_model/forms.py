@@ -8,14 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from gridflock._check import PlanError
-from gridflock._kernel import Floats
+from gridflock._kernel import Bools, Floats
 from gridflock._model.cuts import Cuts, chain, disaggregate, projection
 from gridflock._plan import Plan
 from gridflock._problem import Problem
 
 MOST_ROUNDS = 300
 MOST_DEVICE_VARIABLES = 1_000_000
-_MOST_DENSE_ENTRIES = 20_000_000
+_SLOTS_PER_VARIABLE = 30  # beyond this the devices' slots are not even counted
+VARIABLES_PER_CUT = 30  # what one cut costs, over the rounds that it takes to find them
+_ROUNDING = 1e-10
 _STRENGTHS = (3.0, 1000.0)
 
 
@@ -37,7 +39,8 @@ class Rows(NamedTuple):
     """A fleet's constraints as vector expressions."""
 
     link: Any
-    """Is zero: the fleet's own sum less `power`. Its multiplier is the price that the fleet sees."""
+    """Is zero: the fleet's own sum less `power`. Its multiplier is the price the fleet sees."""
+    zero: list[Any]
     bounds: Any
     """Is at most zero."""
     missing: Any
@@ -56,7 +59,8 @@ class Form:
 
     @property
     def profile_kw(self) -> Floats:
-        return np.asarray(self.power.value * self.unit_kw)
+        power = self.power.value
+        return np.where(np.abs(power) > _ROUNDING, power * self.unit_kw, 0.0)
 
     def rows(self) -> Rows:
         raise NotImplementedError
@@ -72,29 +76,35 @@ class Form:
             self.profile_kw,
             levels,
             method=method,
-            constraints=self.cuts.constraints(),
+            constraints=None if method in ("exact", "individual") else self.cuts.constraints(),
             cuts_added=self.cuts_added,
         )
 
 
 class Aggregate(Form):
-    """The paper's problem (2), with only the constraints in `cuts`."""
+    """The paper's problem (2), with only the constraints in `cuts`.
+
+    With `nested`, each set is stated as a change to the one before. Sets come in chains, so the
+    model is then sparse, which suits Clarabel and HiGHS but not OSQP.
+    """
+
+    def __init__(self, problem: Problem, nested: bool = True) -> None:
+        super().__init__(problem)
+        self._nested = nested
 
     def rows(self) -> Rows:
         sets, energy_kwh = self.cuts.sets
-        # On energy taken so far, a set costs two entries for each of its runs of slots.
-        edges = -np.diff(sets.astype(np.int8), axis=1, prepend=0, append=0)[:, 1:]
-        inner = cp.Variable(self.problem.slots)
-        if 3 * np.count_nonzero(edges) < np.count_nonzero(sets):
-            step = sparse.eye_array(inner.size) - sparse.eye_array(inner.size, k=-1)
-            own, taken, total = step.tocsr() @ inner, edges, inner[-1:]
-        else:
-            own, taken, total = inner, sets, cp.sum(inner, keepdims=True)
-        bounds = [-own]
-        if len(sets):
-            bounds.append(sparse.csr_array(taken, dtype=float) @ inner - energy_kwh / self.unit_kwh)
-        missing = self.cuts.total_kwh / self.unit_kwh - total
-        return Rows(own - self.power, cp.hstack(bounds), missing)
+        own = cp.Variable(self.problem.slots)
+        zero, bounds = [], [-own]
+        if len(sets) and self._nested:
+            taken = cp.Variable(len(sets))
+            step, change = _differences(sets)
+            zero.append(step @ taken - change @ own)
+            bounds.append(taken - energy_kwh / self.unit_kwh)
+        elif len(sets):
+            bounds.append(sparse.csr_array(sets, dtype=float) @ own - energy_kwh / self.unit_kwh)
+        missing = self.cuts.total_kwh / self.unit_kwh - cp.sum(own, keepdims=True)
+        return Rows(own - self.power, zero, cp.hstack(bounds), missing)
 
     def add_cuts(self, *prices: Floats) -> int:
         """With the broken sets come those that the fleet would fill in answer to `prices`.
@@ -112,13 +122,21 @@ class Aggregate(Form):
         return len(self.cuts) - before
 
 
+def _differences(sets: Bools) -> tuple[Any, Any]:
+    """Matrices for which `step @ (sets @ x) == change @ x`, with few entries."""
+    change = np.diff(sets.astype(np.int8), axis=0, prepend=0)
+    follows = np.count_nonzero(change, axis=1) < sets.sum(axis=1)
+    step = sparse.eye_array(len(sets) + 1) - sparse.diags_array(follows * 1.0, offsets=-1)
+    change = np.where(follows[:, None], change, sets)
+    return step.tocsr()[1:, 1:], sparse.csr_array(change, dtype=float)
+
+
 class Individual(Form):
     """The paper's problem (1): a variable for each device and each slot that it is present in."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        fits = len(problem.fleet) * problem.slots <= _MOST_DENSE_ENTRIES
-        if not fits or np.count_nonzero(problem.capacity_kwh()) > MOST_DEVICE_VARIABLES:
+        if not _within(problem, MOST_DEVICE_VARIABLES):
             raise ValueError(
                 f"method 'individual' cannot finish at this size: {len(problem.fleet):,} devices "
                 f"in {problem.slots} slots need more than {MOST_DEVICE_VARIABLES:,} variables; "
@@ -128,7 +146,7 @@ class Individual(Form):
     def rows(self) -> Rows:
         wanting = self.problem.deliverable_kwh > 0
         if not wanting.any():
-            return Rows(-self.power, -self.power, -cp.sum(self.power, keepdims=True))
+            return Rows(-self.power, [], -self.power, -cp.sum(self.power, keepdims=True))
         capacity = self.problem.capacity_kwh()[wanting]
         unit_kwh = capacity.max()
         device, slot = np.nonzero(capacity)
@@ -138,6 +156,31 @@ class Individual(Form):
         by_slot = sparse.csr_array((ones, (slot, entry)), shape=(self.problem.slots, len(slot)))
         return Rows(
             by_slot @ taken * (unit_kwh / self.unit_kwh) - self.power,
+            [],
             cp.hstack([-taken, taken - capacity[device, slot] / unit_kwh]),
             self.problem.deliverable_kwh[wanting] / unit_kwh - by_device @ taken,
         )
+
+
+def quickest_form(problem: Problem) -> Form:
+    """The aggregate, with the cuts that nearly every model needs, unless the fleet is small."""
+    form = Aggregate(problem)
+    form.cuts.keep_deadlines()
+    return smaller_form(form)
+
+
+def smaller_form(form: Form) -> Form:
+    """The same fleet device by device, once that is quicker to solve than its cuts."""
+    if isinstance(form, Aggregate) and _within(form.problem, VARIABLES_PER_CUT * len(form.cuts)):
+        devices = Individual(form.problem)
+        devices.power, devices.cuts_added = form.power, form.cuts_added
+        return devices
+    return form
+
+
+def _within(problem: Problem, variables: int) -> bool:
+    """Whether the per-device problem has at most this many variables."""
+    variables = min(variables, MOST_DEVICE_VARIABLES)
+    if len(problem.fleet) * problem.slots > _SLOTS_PER_VARIABLE * variables:
+        return False
+    return int(np.count_nonzero(problem.capacity_kwh())) <= variables

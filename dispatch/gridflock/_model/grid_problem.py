@@ -7,7 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from gridflock._kernel import Floats
-from gridflock._model.forms import Aggregate, Form, Individual, rounds, trial_prices
+from gridflock._model.forms import (
+    Aggregate,
+    Form,
+    Individual,
+    quickest_form,
+    rounds,
+    smaller_form,
+    trial_prices,
+)
 from gridflock._model.grid import Grid
 from gridflock._model.solvers import INTERIOR, SIMPLEX, Face
 from gridflock._paper.selection import Search, greedy2, select
@@ -24,7 +32,7 @@ class GridProblem:
         self.unit_kw = float(max(load_kw, np.abs(grid.min_kw).max(initial=0))) or 1.0
         shared_kw = np.clip(self.unit_kw / max(len(grid.linear), 1), grid.min_kw, grid.max_kw)
         typical = np.abs(grid.marginal_cost(shared_kw))
-        self._unit_price = float(np.median(typical[typical > 0])) if typical.any() else 1.0
+        self.unit_price = float(np.median(typical[typical > 0])) if typical.any() else 1.0
 
         self._generation = cp.Variable(grid.linear.shape) if len(grid.linear) else None
         self._flow = cp.Variable(grid.limit_kw.shape) if len(grid.limit_kw) else None
@@ -57,35 +65,44 @@ class GridProblem:
             pairs = zip(self.forms, seen, strict=True)
             if not sum(form.add_cuts(*trial_prices(price)) for form, price in pairs):
                 return
+            if self.method == "exact":
+                self.forms = [smaller_form(form) for form in self.forms]
 
     def _solve_relaxed(self) -> Floats:
         """Range first, then cost, then flatness if costs are linear. Returns the fleets' prices."""
         rows = [form.rows() for form in self.forms]
-        balance, bounds = self._network()
+        balance, zero, bounds = self._network()
         bounds += [*self._merged, *(row.bounds for row in rows), *(-row.missing for row in rows)]
-        face = Face(cp.hstack([balance, *(row.link for row in rows)]), [], bounds)
+        zero += [part for row in rows for part in row.zero]
+        face = Face(cp.hstack([balance, *(row.link for row in rows)]), zero, bounds)
         # In a network one kW moved is one kW gained or lost, so these weights give a strict order.
         face.minimise(2 * cp.sum(self._unserved + self._surplus) - cp.sum(self._fleets))
         curved = self.grid.quadratic.any()
         face.minimise(self._cost(), INTERIOR if curved else SIMPLEX)
-        self.price = face.price[: balance.size].reshape(self.price.shape) * self._unit_price
+        self.price = face.price[: balance.size].reshape(self.price.shape) * self.unit_price
         if not curved:
             load = self._fleets + self.grid.demand_kw / self.unit_kw
             face.minimise(cp.sum_squares(load), INTERIOR)
         return face.price[balance.size :].reshape(self.price.shape)
 
-    def _network(self) -> tuple[Any, list[Any]]:
-        """Load less supply, which is zero in every area and slot, and the bounds on supply."""
+    def _network(self) -> tuple[Any, list[Any], list[Any]]:
+        """Load less supply in every area and slot; then rows that are zero, and at most zero."""
         grid, unit = self.grid, self.unit_kw
         balance = grid.demand_kw / unit + self._fleets + self._surplus - self._unserved
-        bounds = [-self._unserved, -self._surplus]
-        if (output := self._generation) is not None:
-            balance -= grid.feeds @ output
-            bounds += [grid.min_kw / unit - output, output - grid.max_kw / unit]
-        if (flow := self._flow) is not None:
-            balance -= grid.imports @ flow
-            bounds += [-grid.limit_kw / unit - flow, flow - grid.limit_kw / unit]
-        return cp.vec(balance, order="C"), [cp.vec(rows, order="C") for rows in bounds]
+        zero, bounds = [], [-cp.vec(slack, order="C") for slack in (self._unserved, self._surplus)]
+        for supply, reaches, low_kw, high_kw in (
+            (self._generation, grid.feeds, grid.min_kw, grid.max_kw),
+            (self._flow, grid.imports, -grid.limit_kw, grid.limit_kw),
+        ):
+            if supply is None:
+                continue
+            balance -= reaches @ supply
+            free = low_kw < high_kw  # two bounds with no room between them trouble Clarabel
+            if free.any():
+                bounds += [(low_kw / unit - supply)[free], (supply - high_kw / unit)[free]]
+            if not free.all():
+                zero.append((supply - low_kw / unit)[~free])
+        return cp.vec(balance, order="C"), zero, bounds
 
     def _cost(self) -> Any:
         if (output := self._generation) is None:
@@ -93,16 +110,16 @@ class GridProblem:
         cost = cp.multiply(self.grid.linear, output)
         if self.grid.quadratic.any():
             cost += cp.multiply(self.grid.quadratic * self.unit_kw, cp.square(output))
-        return cp.sum(cost) / self._unit_price
+        return cp.sum(cost) / self.unit_price
 
     def _form(self, area: int) -> Form:
         problem = self.grid.problems[area]
         if self.method == "individual":
             return Individual(problem)
-        form = Aggregate(problem)
         if self.method == "exact":
-            form.cuts.keep_deadlines()
-        elif self.method == "subsets":
+            return quickest_form(problem)
+        form = Aggregate(problem, nested=self.method != "subsets")
+        if self.method == "subsets":
             form.cuts.keep(select(problem, "subsets"))
         else:
             form.cuts.keep_single_slots()

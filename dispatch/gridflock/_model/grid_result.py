@@ -15,6 +15,7 @@ from gridflock._plan import Plan
 from gridflock._problem import Problem
 
 _ROUNDING = 1e-8  # of the typical load, or of a fleet's energy
+_SMALL_COST = 1e-2  # of the typical one: the gap of a cost near zero is relative to this
 
 
 def read_result(model: GridProblem) -> AreasResult:
@@ -30,9 +31,9 @@ def read_result(model: GridProblem) -> AreasResult:
     plans = tuple(map(_plan, model.forms, shown, held, [model.method] * len(held)))
 
     cost = grid.cost(generation)
-    size = max(abs(cost), float(np.abs(marginal * generation).sum()) * grid.slot_hours / 2)
+    typical = model.unit_price * model.unit_kw * price.shape[1] * grid.slot_hours
     bound = _lower_bound(grid, price, imbalance, plans)
-    gap = max(cost - bound, 0.0) / size if size else 0.0
+    gap = max(cost - bound, 0.0) / max(abs(cost), _SMALL_COST * typical)
     for plan in plans:
         plan.gap = gap
     return AreasResult(

@@ -12,7 +12,8 @@ from gridflock._kernel import Floats
 
 Options = Mapping[str, Any]
 
-_OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 4000, "polishing": True}
+_OSQP = {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 600, "polishing": True}
+_POLISHED = 1e-9
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 # Clarabel stops where it can get no closer, and calls that inaccurate if it is within these.
 _ENOUGH = {"reduced_tol_gap_abs": 1e-8, "reduced_tol_gap_rel": 1e-8, "reduced_tol_feas": 1e-8}
@@ -41,10 +42,19 @@ def minimise(aim: Any, constraints: list[Any], attempts: Sequence[Options]) -> f
                 model.solve(warm_start=False, **options)
             except cp.SolverError:
                 continue
-        close = model.status == cp.OPTIMAL_INACCURATE and options["solver"] == "CLARABEL"
-        if close or model.status == cp.OPTIMAL:
+        if _accurate(model, options["solver"]):
             return float(model.value)
     raise PlanError(f"{attempts[-1]['solver']} failed on the fleet problem ({model.status})")
+
+
+def _accurate(model: Any, solver: str) -> bool:
+    if solver == "OSQP" and model.status == cp.OPTIMAL:
+        report = model.solver_stats.extra_stats.info
+        return bool(max(report.prim_res, report.dual_res) <= _POLISHED)
+    return model.status == cp.OPTIMAL or (solver, model.status) == (
+        "CLARABEL",
+        "optimal_inaccurate",
+    )
 
 
 class Face:

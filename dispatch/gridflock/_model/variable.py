@@ -89,7 +89,8 @@ class FleetVariable:
 
     def _restate(self) -> None:
         rows = self._form.rows()
-        self._constraints = [rows.link == 0, rows.missing == 0, rows.bounds <= 0]
+        self._constraints = [part == 0 for part in (rows.link, *rows.zero, rows.missing)]
+        self._constraints.append(rows.bounds <= 0)
 
     def _price(self) -> Floats:
         multiplier = self._constraints[0].dual_value

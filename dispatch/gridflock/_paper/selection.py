@@ -55,10 +55,11 @@ def items(problem: Problem, method: str) -> tuple[Floats, Floats]:
 
 def _priced_demand(problem: Problem, fleet_kwh: float) -> Floats:
     """Only the order of prices matters, so a dearer slot acts as one of far higher demand."""
-    demand = (problem.demand_kw - problem.demand_kw.min()) * problem.slot_hours
+    demand: Floats = (problem.demand_kw - problem.demand_kw.min()) * problem.slot_hours
     if problem.price is None:
         return demand
-    return demand + (demand.max() + fleet_kwh) * np.unique(problem.price, return_inverse=True)[1]
+    rank = np.unique(problem.price, return_inverse=True)[1]
+    return np.asarray(demand + (demand.max() + fleet_kwh) * rank)
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,9 @@ class Search:
         on_horizon[:-1, self.slots] = sets
         on_horizon[-1] = ~np.isin(np.arange(self.horizon), self.slots)
         energy_kwh = self.absorbable(sets) if energy_kwh is None else energy_kwh
-        return Sets(on_horizon, np.append(energy_kwh, 0.0)).take(on_horizon.any(axis=1))
+        return Sets(on_horizon, np.append(energy_kwh, 0.0)).take(
+            np.flatnonzero(on_horizon.any(axis=1))
+        )
 
 
 def every_subset(search: Search) -> Sets:
