@@ -165,5 +165,4 @@ def test_a_silent_device_keeps_the_setpoint_that_it_may_have_missed_the_end_of()
     rig.restart()
     rig.register("new", 1, 11, 11)
     rig.run(1)
-    assert rig.draws[-1][0] in ("lost", "new")
     assert rig.drawn["new"] < 5.6

@@ -1,6 +1,7 @@
 """The rolling horizon, what is published and when, and faults of the solver and the clock."""
 
 import json
+from itertools import pairwise
 
 import pytest
 from pytest import approx
@@ -119,6 +120,7 @@ def test_a_lowered_limit_is_urgent_and_reductions_go_first():
     rig.signal("sites/a/limit", [50], first=0.1)
     assert not rig.controller.plan_is_urgent
     assert rig.settle() == []
+    assert "above its configured 11 kW" in rig.status()["notes"][0]
     rig.signal("sites/a/limit", [4], first=0.1)
     assert rig.controller.plan_is_urgent
     assert rig.settle() == ["cut", "gains"]
@@ -284,3 +286,65 @@ def test_memory_levels_off():
     assert all(
         late <= 1.2 * max(early) for late, *early in zip(sizes[-1], *sizes[5:25], strict=True)
     )
+
+
+def test_minimum_times_hold_across_plans():
+    for minutes, on_until in [(0, 0.1), (20, 1 / 3)]:
+        rig = Rig(min_on_minutes=minutes)
+        rig.prices(0.1, 0.2, 0.2)
+        rig.register("car", 3, 11, 11, min_power_kw=11)
+        rig.run(0.1)
+        rig.restart()
+        rig.prices(0.3, 0.1, 0.2)
+        rig.run(1)
+        assert rig.drawn["car"] == approx(11 * on_until, abs=0.01)
+        rig.run(3)
+        assert rig.drawn["car"] == approx(11, abs=0.011)
+
+
+def test_a_peak_that_has_been_paid_for_is_free_to_use_again():
+    planned = []
+    for earlier_kwh in (0, 10):
+        rig = Rig(peak_price=5, slot_minutes=60)
+        rig.prices(0.1, 0.1, 0.3)
+        rig.register("earlier", 1, earlier_kwh, 10)
+        rig.run(1)
+        rig.restart()
+        rig.register("car", 3, 10, 10)
+        rig.settle()
+        planned.append(rig.planned_kwh("car", 1, 2))
+    assert planned == approx([5, 10], abs=0.01)
+
+
+def test_the_ramp_limit_holds_or_the_status_says_why_not():
+    rig = Rig(ramp_kw=4, slot_minutes=60, horizon_hours=4)
+    rig.prices(0.3, 0.3, 0.1, 0.3)
+    rig.register("car", 4, 12, 20)
+    rig.run(3)
+    loads = [past["fleet_kw"] for past in rig.controller.views.plan(rig.now)["history"]]
+    assert max(abs(after - before) for before, after in pairwise(loads)) == approx(4, abs=0.01)
+    assert rig.status()["state"] == "ok"
+    rig.register("lorry", 4, 50, 50)
+    rig.settle()
+    assert "ramp" in rig.status()["reasons"][0]
+    assert rig.retained["lorry"]["shortfall_kwh"] == 0
+
+
+def test_a_method_of_the_paper_can_drive_the_controller():
+    rig = Rig(method="greedy2", slot_minutes=60)
+    rig.signal("signals/demand", [8, 2, 5])
+    rig.register("car", 3, 9, 11)
+    rig.settle()
+    assert (rig.status()["method"], rig.status()["state"]) == ("greedy2", "ok")
+    assert rig.planned_kwh("car", 1, 2) == approx(6, abs=0.01)
+
+
+def test_in_a_large_fleet_a_distant_change_waits_for_the_renewal():
+    rig = Rig(replan_all_devices=0)
+    rig.prices(0.3, 0.1, 0.2)
+    rig.register("car", 3, 11, 11)
+    rig.settle()
+    rig.prices(0.3, 0.2, 0.1)
+    assert rig.settle() == []
+    rig.run(0.25)
+    assert rig.schedule("car") == [(2, 3, 11)]

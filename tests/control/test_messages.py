@@ -33,7 +33,7 @@ BAD_REGISTRATIONS = [
     (CAR | {"min_power_kw": 12}, "min_power_kw: must lie between"),
     (CAR | {"min_power": 2}, "min_power: is not a known field (did you mean min_power_kw?)"),
     (CAR | {"site": "nowhere"}, "site: nowhere is not a configured site"),
-    (CAR | {"priority": 1.5}, "priority: must be a valid integer"),
+    (CAR | {"priority": 1.5}, "priority: must be a multiple of 1"),
     (CAR | {"efficiency": 90}, "efficiency: must be less"),
     (CAR | {"session_id": "s" * 129}, "session_id: must have at most 128"),
     (CAR | {"sent_at": iso(START + HOUR)}, "sent_at: is more than 5 minutes in the future"),

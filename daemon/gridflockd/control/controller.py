@@ -303,10 +303,12 @@ class Controller:
 
 
 def warm_up() -> None:
-    """Run the scheduler's kernels once, so that no device waits for them to compile."""
+    """Run the kernels of the scheduler and the forecast once, so that no device waits for them to compile."""
     sites = {"site": SiteSettings(limit_kw=7)}
     for settings in (Settings(), Settings(limit_kw=9, sites=sites)):
         controller, now = Controller(settings, durable=False), 1e9
+        yesterday = now - 86_400 + 7 * np.arange(1.0, 2000)
+        controller.forecast.learn(yesterday, yesterday + 9000, 0.01, 0.01)
         for priced in (False, True):
             if priced:
                 hours = now + 3600 * np.arange(5.0)

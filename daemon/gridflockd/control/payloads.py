@@ -43,7 +43,7 @@ class _Register(TypedDict, total=False):
     windows: Annotated[list[_Window], Field(min_length=1, max_length=MAX_WINDOWS)] | None
     min_power_kw: _Amount | None
     site: Annotated[str, Field(max_length=MAX_NAME_LENGTH)] | None
-    priority: Annotated[int, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY)] | None
+    priority: Annotated[float, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY, multiple_of=1)] | None
     efficiency: Annotated[float, Field(ge=0.1, le=1)] | None
     session_id: _SessionId | None
     sent_at: _Time | None
@@ -98,7 +98,7 @@ def read_registration(document: object) -> Registration:
         fields["power_kw"],
         fields.get("min_power_kw") or 0.0,
         fields.get("site"),
-        fields.get("priority") or 0,
+        round(fields.get("priority") or 0),
         fields.get("session_id"),
         fields.get("sent_at"),
         fields.get("efficiency"),

@@ -177,19 +177,29 @@ class Signals:
                 )
         for node in range(self.tree.size if self._guards_top_demand() else self.tree.root):
             name, _, safe_kw = self._demand_settings(node)
-            if (safe_kw is not None or name in self.known) and not self._covers(name, now_s):
+            if (safe_kw is not None or name in self.known) and self._value(name, now_s) is None:
                 faults.append(
                     f"the demand feed of {self.tree.describe(node)} is silent, so a safe "
                     f"allowance of {self._allowance_kw(node):g} kW applies"
                 )
         return faults
 
-    def _covers(self, name: str, now_s: float) -> bool:
+    def notes(self, now_s: float) -> list[str]:
+        """One sentence for each limit signal that is not followed."""
+        return [
+            f"the limit signal of site {name} is above its configured {site.limit_kw:g} kW, "
+            "which applies"
+            for name, site in self._settings.sites.items()
+            if site.limit_kw is not None
+            and (self._value(f"sites/{name}/limit", now_s) or 0) > site.limit_kw
+        ]
+
+    def _value(self, name: str, now_s: float) -> float | None:
         known = self.known.get(name)
         if known is None:
-            return False
+            return None
         index = known.start_s.searchsorted(now_s, side="right") - 1
-        return bool(index >= 0 and now_s < known.end_s[index])
+        return float(known.value[index]) if index >= 0 and now_s < known.end_s[index] else None
 
     def _all(self) -> tuple[Pieces, Pieces]:
         if self._joined is None:
@@ -202,7 +212,8 @@ class Signals:
         start, end, value = self.known["price"]
         steps = np.ones(len(start) + 1, dtype=bool)
         steps[1:-1] = (value[1:] != value[:-1]) | (start[1:] != end[:-1])
-        return np.union1d(_ms(start[steps[:-1]]), _ms(end[steps[1:]]))
+        before_gap = np.append(end[:-1] != start[1:], True)
+        return _ms(np.concatenate([start[steps[:-1]], end[before_gap]]))
 
     def _limit(self, node: int) -> Pieces:
         """A signal can lower the configured limit, but never raise it."""

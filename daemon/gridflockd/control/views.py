@@ -56,7 +56,7 @@ class Views(DeviceViews):
         return {
             "state": "degraded" if reasons else "ok",
             "reasons": reasons,
-            "notes": self._notes(now),
+            "notes": (self._price_notes(now) + self._signals.notes(now))[:_MOST_REASONS],
             "devices": table.sessions,
             "charging": int(np.count_nonzero(live & (table.told_mw > 0))),
             "at_risk": int(np.count_nonzero(live & self._at_risk())),
@@ -145,8 +145,7 @@ class Views(DeviceViews):
             return [*reasons[:_MOST_REASONS], f"and {len(reasons) - _MOST_REASONS} more"]
         return reasons
 
-    def _notes(self, now: float) -> list[str]:
-        """Things worth knowing that leave the state ok."""
+    def _price_notes(self, now: float) -> list[str]:
         table, price = self._table, self._signals.known.get("price")
         if price is None or not table.sessions:
             return []
