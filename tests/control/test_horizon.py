@@ -1,6 +1,7 @@
 """The rolling horizon, what is published and when, and faults of the solver and the clock."""
 
 import json
+import random
 from itertools import pairwise
 
 import pytest
@@ -348,3 +349,15 @@ def test_in_a_large_fleet_a_distant_change_waits_for_the_renewal():
     assert rig.settle() == []
     rig.run(0.25)
     assert rig.schedule("car") == [(2, 3, 11)]
+
+
+def test_the_clock_alone_changes_no_schedule():
+    rig, rng = Rig(limit_kw=70), random.Random(3)
+    rig.audit = lambda: None
+    rig.prices(*(rng.uniform(0.1, 0.4) for _ in range(12)))
+    for index in range(40):
+        rig.register(f"car{index}", rng.uniform(6, 12), rng.uniform(5, 20), 7.4)
+    rig.settle()
+    planned = {car: rig.planned_kwh(car, 3, 4.1) for car in rig.retained}
+    rig.run(2)
+    assert {car: rig.planned_kwh(car, 3, 4.1) for car in rig.retained} == planned

@@ -303,19 +303,21 @@ class Controller:
 
 
 def warm_up() -> None:
-    """Run the kernels of the scheduler and the forecast once, so that no device waits for them to compile."""
-    sites = {"site": SiteSettings(limit_kw=7)}
-    for settings in (Settings(), Settings(limit_kw=9, sites=sites)):
-        controller, now = Controller(settings, durable=False), 1e9
-        yesterday = now - 86_400 + 7 * np.arange(1.0, 2000)
+    """Run every kernel that a plan may need, so that no device waits for one to compile."""
+    limited = Settings(limit_kw=9, sites={"site": SiteSettings(limit_kw=7)}, min_on_minutes=10)
+    now = 1e9
+    yesterday, hours = now - 86_400 + 7 * np.arange(1.0, 2000), now + 3600 * np.arange(5.0)
+    for settings, site in ((Settings(), None), (limited, "site")):
+        controller = Controller(settings, durable=False)
         controller.forecast.learn(yesterday, yesterday + 9000, 0.01, 0.01)
-        for priced in (False, True):
-            if priced:
-                hours = now + 3600 * np.arange(5.0)
-                controller.signal("price", Intervals(hours[:-1], hours[1:], hours[1:] % 7), now)
+        for turn in range(4):
             for car in range(3):
                 stay = ((None, now + 5000 + 3000 * car),)
-                site = next(iter(settings.sites), None)
-                wish = Registration(stay, 8, 7, 2 * priced, site, priority=car % 2)
-                controller.register(f"{priced}{car}", wish, now)
-            controller.step(now)
+                wish = Registration(stay, 1 + car, 7, 2 * turn, site, priority=car % 2)
+                controller.register(f"{turn} {car}", wish, now + turn)
+            if turn == 2:
+                prices = Intervals(hours[:-1], hours[1:], hours[1:] % 7)
+                controller.signal("price", prices, now + turn)
+            if turn == 3 and (job := controller.snapshot(now + turn)):
+                controller.plan_failed(job, "a rehearsal of the fallback", now + turn)
+            controller.step(now + turn)

@@ -109,6 +109,8 @@ def draw_up(snapshot: Snapshot, leftover: Leftover, method: str) -> Draft:
     )
     new = _whole_numbers(result.segments, table.min_mw[rows], needs.power_mw, now)
     changed = _changes(old, new, table.stage[rows] != PLANNED)
+    if (table.stage[rows] == PLANNED).all() and _is_as_good(old, new, needs, conditions):
+        changed[:] = False
     _fit_exactly(conditions, table.node[rows], table.min_mw[rows], old, new, changed)
     shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
     return Draft(
@@ -264,6 +266,16 @@ def _changes(old: Pieces, new: Pieces, forced: Flags) -> Flags:
     moved = np.maximum(abs(old.start - new.start), abs(old.end - new.end)) > _SAME_MS
     changed[new.owner[moved | (abs(old.power - new.power) > _SAME_MW)]] = True
     return changed
+
+
+def _is_as_good(old: Pieces, new: Pieces, needs: _Needs, conditions: Conditions) -> bool:
+    """Whether the old schedules give each device the same energy and the fleet the same load."""
+    devices = len(needs.power_mw)
+    if (abs(old.energy_kwh(devices) - new.energy_kwh(devices)) > energy.NEGLIGIBLE_KWH).any():
+        return False
+    before, after = old.mean_kw(conditions.edges_ms), new.mean_kw(conditions.edges_ms)
+    in_range = (old.power <= needs.power_mw[old.owner]).all()
+    return bool(in_range and np.allclose(before, after, rtol=1e-6, atol=_SAME_MW / KW))
 
 
 def _first_difference(old: Pieces, new: Pieces, changed: Flags, until: int) -> Ints:
