@@ -4,12 +4,11 @@ import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
-from support.servers import Mosquitto, free_port, program
+from support.servers import Mosquitto, free_port, program, wait_until
 
 USERS = ("car-a", "car-b", "gateway-1", "signals", "homeassistant", "+")
 
@@ -26,7 +25,7 @@ def deploy(tmp_path_factory, pytestconfig):
 
 @pytest.fixture(scope="module")
 def broker(deploy):
-    """Only the listeners' addresses and the folders differ from gridflock.conf."""
+    """Only the listeners' addresses and the folders differ from the shipped files."""
     secrets = deploy / "secrets"
     passwords = {user: f"password of {user}" for user in USERS}
     for user, password in passwords.items():
@@ -36,19 +35,32 @@ def broker(deploy):
     passwords["gridflockd"] = (secrets / "broker-password").read_text().strip()
     shutil.copy(deploy / "mosquitto/acl", secrets)
 
-    server, tls_port = Mosquitto(), free_port()
-    text = (deploy / "mosquitto/gridflock.conf").read_text()
-    for shipped, here in {
+    server, local_port, tls_port = Mosquitto(), free_port(), free_port()
+    included = server.folder / "conf.d"
+    included.mkdir()
+    here = {
         "/etc/mosquitto/gridflock/": f"{secrets}/",
-        "listener 1883 127.0.0.1\n": f"listener {server.port} 127.0.0.1\n",
+        "/etc/mosquitto/conf.d": str(included),
+        "/mosquitto/data/": f"{server.folder}/",
+        "listener 1883 127.0.0.1\n": f"listener {local_port} 127.0.0.1\n",
+        "listener 1884\n": f"listener {server.port} 127.0.0.1\n",
         "listener 8883\n": f"listener {tls_port} 127.0.0.1\n",
-    }.items():
-        assert shipped in text
-        text = text.replace(shipped, here)
-    assert len(re.findall("^listener", text, re.MULTILINE)) == 2
+    }
+
+    def moved(name):
+        text = (deploy / "mosquitto" / name).read_text()
+        assert set(re.findall("^listener.*\n", text, re.MULTILINE)) < set(here)
+        return re.sub("|".join(map(re.escape, here)), lambda found: here[found[0]], text)
+
     stay_root = "user root\n" if os.geteuid() == 0 else ""
-    Path(server.folder, "mosquitto.conf").write_text(stay_root + text)
+    (server.folder / "mosquitto.conf").write_text(stay_root + moved("container.conf"))
+    (included / "gridflock.conf").write_text(moved("gridflock.conf"))
     with server:
+        wait_until(lambda: " running" in server.log, "all three listeners")
         yield SimpleNamespace(
-            port=server.port, tls_port=tls_port, passwords=passwords, ca=secrets / "server.crt"
+            port=local_port,
+            container_port=server.port,
+            tls_port=tls_port,
+            passwords=passwords,
+            ca=secrets / "server.crt",
         )

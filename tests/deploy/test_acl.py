@@ -57,9 +57,9 @@ def remote(broker, user, **options):
     )
 
 
-def daemon(broker, **options):
+def daemon(broker, port=None, **options):
     login = {"username": "gridflockd", "password": broker.passwords["gridflockd"]} | options
-    return aiomqtt.Client("127.0.0.1", broker.port, timeout=DEADLINE_S, **login)
+    return aiomqtt.Client("127.0.0.1", port or broker.port, timeout=DEADLINE_S, **login)
 
 
 async def delivered(writer, reader):
@@ -106,8 +106,9 @@ async def test_a_device_cannot_throw_the_daemon_off_by_taking_its_client_id(brok
 
 
 @pytest.mark.parametrize("login", [{"username": None, "password": None}, {"password": "wrong"}])
-async def test_both_listeners_want_a_password(broker, login):
-    for client in (remote(broker, "car-a", **login), daemon(broker, **login)):
+async def test_every_listener_wants_a_password(broker, login):
+    local = (daemon(broker, port, **login) for port in (broker.port, broker.container_port))
+    for client in (remote(broker, "car-a", **login), *local):
         with pytest.raises(aiomqtt.MqttCodeError, match=r"(?i)not authori[sz]ed"):
             async with client:
                 pass

@@ -1,3 +1,4 @@
+import re
 from urllib.parse import quote
 
 import pytest
@@ -94,6 +95,15 @@ def test_metrics_give_the_fleet_the_sites_and_the_service(fleet):
     assert {"gridflock_queue_depth", "gridflock_solve_seconds_sum"} < {key[0] for key in found}
 
 
+def test_the_manual_names_every_field_and_metric(fleet, pytestconfig):
+    documented = set(re.findall(r"`(\w+)", (pytestconfig.rootpath / "docs/http.md").read_text()))
+    plan, page = fleet.get("plan"), fleet.get("devices")
+    answers = [fleet.get("status"), plan, plan["slots"][0], page, fleet.get("devices/patient")]
+    assert set().union(*answers, *fleet.get("sites")["sites"]) <= documented
+    metrics = re.findall(r"^# TYPE gridflock_(\w+)", fleet.http.get("/metrics").text, re.MULTILINE)
+    assert {name for name in metrics if not name.endswith("_created")} <= documented
+
+
 def test_an_empty_daemon_answers_everything_and_reports_no_unknown_as_zero(start):
     running = start(planning={"sites": {'a "quoted" \\ name': {}}})
     assert [running.http.get(path).status_code for path in PRIVATE] == [200] * 5 + [404]
@@ -122,12 +132,17 @@ def test_without_a_token_another_sites_name_is_refused(fleet, host, status):
     assert fleet.http.get("/api/v1/status", headers={"Host": host}).status_code == status
 
 
-def test_a_daemon_without_its_database_is_alive_but_not_ready(start):
+def test_a_standby_and_a_daemon_without_its_database_are_alive_but_not_ready(start):
+    def probes(running):
+        return [running.http.get(path).status_code for path in ("/healthz", "/readyz")]
+
     with Postgres() as postgres:
-        running = start(database=postgres.new_database(), lease_seconds=2)
-        wait_until(lambda: running.http.get("/readyz").status_code == 200)
-        postgres.kill()
-        wait_until(lambda: running.http.get("/readyz").status_code == 503)
-        assert running.http.get("/healthz").status_code == 200
-        assert samples(running)["gridflock_state", "degraded"] == 1
-        running.close()
+        database = postgres.new_database()
+        with start(database=database, lease_seconds=20) as leader:
+            with start(database=database, lease_seconds=20) as standby:
+                assert (probes(leader), probes(standby)) == ([200, 200], [200, 503])
+                assert samples(standby)["gridflock_state", "standby"] == 1
+                assert "standby" in standby.http.get("/api/v1/devices/car").json()["detail"]
+            postgres.kill()
+            wait_until(lambda: probes(leader) == [200, 503], "the outage to show")
+            assert samples(leader)["gridflock_state", "degraded"] == 1

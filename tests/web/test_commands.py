@@ -31,6 +31,18 @@ def test_status_shows_the_fleet_the_sites_and_who_is_at_risk(fleet):
     assert re.search(r"hurried charging .* 15\.0", text)
 
 
+def test_status_gives_the_reasons_and_the_last_rejection(start):
+    running = start()
+    running.send(
+        ("signals/price", [{"start": running.at(-2), "end": running.at(-1), "value": 0.2}]),
+        running.car("van", 2, 10),
+        running.car("bus", 2, 10, power_kw=11000),
+    )
+    text = squeezed(gridflock("status", "--url", running.url))
+    assert "State degraded" in text and f"Reason {running.get('status')['reasons'][0]}" in text
+    assert "Rejected 1; the last, on devices/bus/register: power_kw" in text
+
+
 def test_device_says_why_it_waits_and_when_it_will_charge(fleet):
     text = squeezed(gridflock("device", "patient", "--url", fleet.url))
     assert "State waiting" in text

@@ -89,7 +89,11 @@ export class Chart {
     update(
       this.plot,
       drawings,
-      svg("g", {}, timeTicks(start, end, width).map((time) => timeLabel(time, x, bottom, width))),
+      svg(
+        "g",
+        {},
+        timeTicks(start, end, width).map((time) => timeLabel(time, x, bottom, width)),
+      ),
       now >= start && now <= end && nowMarker(x(now), bottom),
       this.#cursor != null &&
         svg("rect", { class: "cursor", ...band, y: ABOVE_PANEL, height: bottom - ABOVE_PANEL }),
@@ -126,7 +130,11 @@ function drawPanel({ height, unit, layers }, rows, x, bottom, width) {
   const thousands = unit === "kW" && Math.max(high, -low) >= 1e4;
   const grid = ticks.map((tick) => [
     svg("line", { class: "grid", x1: LEFT, x2: width - RIGHT, y1: y(tick), y2: y(tick) }),
-    svg("text", { x: LEFT - 8, y: y(tick) + 4, class: "end" }, number(thousands ? tick / 1e3 : tick, 3)),
+    svg(
+      "text",
+      { x: LEFT - 8, y: y(tick) + 4, class: "end" },
+      number(thousands ? tick / 1e3 : tick, 3),
+    ),
   ]);
   const paths = layers.map((layer) => {
     // A limit far above the load is read out in the legend, and not drawn.
@@ -142,7 +150,9 @@ function range(layers, rows) {
   const tops = (wanted) =>
     layers
       .filter(wanted)
-      .flatMap((layer) => rows.filter((row) => layer.value(row) != null).map((row) => top(layer, row)));
+      .flatMap((layer) =>
+        rows.filter((row) => layer.value(row) != null).map((row) => top(layer, row)),
+      );
   const values = [0, ...tops((layer) => !layer.mayBeFar)];
   const highest = Math.max(...values);
   const near = tops((layer) => layer.mayBeFar).filter((value) => !highest || value <= 3 * highest);

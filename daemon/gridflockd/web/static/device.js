@@ -27,12 +27,19 @@ function tiles(device, now) {
   const { objective, shortfall_kwh, measured_kw } = device;
   const left = Date.parse(device.departure) - now;
   const delivered = `${number(device.delivered_kwh, 1)} of ${energy(device.energy_kwh)}`;
-  const outlook = shortfall_kwh > 0 ? html("b", { class: "bad" }, `${energy(shortfall_kwh)} short`) : "no shortfall";
+  const outlook =
+    shortfall_kwh > 0
+      ? html("b", { class: "bad" }, `${energy(shortfall_kwh)} short`)
+      : "no shortfall";
   const measured = measured_kw == null ? "no meter reading" : `${power(measured_kw)} measured`;
   return [
     tile("Setpoint", power(device.power_kw), measured),
     tile("Energy", delivered, outlook, { figure: energyBar(device) }),
-    tile("Threshold", level(device.threshold, objective), `the level now is ${level(device.level, objective)}`),
+    tile(
+      "Threshold",
+      level(device.threshold, objective),
+      `the level now is ${level(device.level, objective)}`,
+    ),
     tile(left < 0 ? "Overdue by" : "Leaves in", duration(left), moment(device.departure)),
   ];
 }
@@ -57,7 +64,9 @@ function facts(device) {
     Available: device.windows.map(window),
     "Rated power": power(device.rated_kw),
     "Minimum power": device.min_power_kw && power(device.min_power_kw),
-    "Setpoint valid": device.valid_until && `until ${moment(device.valid_until)}, then ${power(device.fallback_kw)}`,
+    "Setpoint valid":
+      device.valid_until &&
+      `until ${moment(device.valid_until)}, then ${power(device.fallback_kw)}`,
     "Energy counted": device.metered ? "by its meter" : "from its setpoints",
     Site: device.site,
     Gateway: device.gateway,
@@ -71,7 +80,9 @@ function facts(device) {
 
 /** From now until just after the departure, cut wherever the window, schedule or level steps. */
 function timeline(device, plan, now) {
-  const [windows, schedule, slots] = [device.windows, device.schedule, plan.slots].map((list) => list.map(timed));
+  const [windows, schedule, slots] = [device.windows, device.schedule, plan.slots].map((list) =>
+    list.map(timed),
+  );
   const last = Math.max(now + HOUR_MS, ...[...windows, ...schedule].map((span) => span.end));
   const end = last + (last - now) / 20;
   const steps = [...windows, ...schedule, ...slots].flatMap((span) => [span.start, span.end]);
@@ -96,9 +107,23 @@ function panels({ rated_kw, threshold, objective }) {
     value: (row) => (row.available ? rated_kw : null),
     text: (row) => (row.available ? `up to ${power(rated_kw)}` : "away"),
   };
-  const schedule = { kind: "fleet", label: "Schedule", base, value: (row) => row.power_kw, text: (row) => power(row.power_kw) };
-  const inLevels = (kind, label, value) => ({ kind, label, value, text: (row) => level(value(row), objective) });
-  const levels = [inLevels("level", "Level", (row) => row.level), inLevels("limit", "Threshold", () => threshold)];
+  const schedule = {
+    kind: "fleet",
+    label: "Schedule",
+    base,
+    value: (row) => row.power_kw,
+    text: (row) => power(row.power_kw),
+  };
+  const inLevels = (kind, label, value) => ({
+    kind,
+    label,
+    value,
+    text: (row) => level(value(row), objective),
+  });
+  const levels = [
+    inLevels("level", "Level", (row) => row.level),
+    inLevels("limit", "Threshold", () => threshold),
+  ];
   return [
     { height: 130, unit: "kW", layers: [window, schedule] },
     { height: 110, unit: objective === "price" ? "Price" : "kW", layers: levels },

@@ -17,7 +17,7 @@ function scaled(value, units) {
   if (value == null) return UNKNOWN;
   const step = Math.abs(value) >= 1e7 ? 2 : Math.abs(value) >= 1e4 ? 1 : 0;
   const shown = value / 1000 ** step;
-  return `${number(shown, Math.abs(shown) < 100 ? 1 : 0)} ${units[step]}`;
+  return `${number(shown, Math.abs(shown) < 1 ? 2 : Math.abs(shown) < 100 ? 1 : 0)} ${units[step]}`;
 }
 
 export const power = (kw) => scaled(kw, ["kW", "MW", "GW"]);
@@ -35,6 +35,10 @@ const CLOCK = { hour: "2-digit", minute: "2-digit" };
 export const clock = dateFormat(CLOCK);
 export const day = dateFormat({ weekday: "short", day: "numeric" });
 export const moment = dateFormat({ weekday: "short", day: "numeric", month: "short", ...CLOCK });
+
+/** A sentence of the daemon's, with its UTC times in the browser's zone like all others. */
+export const withLocalTimes = (text) =>
+  text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (time) => (Date.parse(time) ? moment(time) : time));
 
 export function duration(ms) {
   const minutes = Math.round(Math.abs(ms) / 60_000);

@@ -32,7 +32,12 @@ function route() {
 
 async function fetchOverview(query) {
   const { search, site, page } = query;
-  const wanted = new URLSearchParams({ search: search.trim(), site, offset: page * PAGE_SIZE, limit: PAGE_SIZE });
+  const wanted = new URLSearchParams({
+    search: search.trim(),
+    site,
+    offset: page * PAGE_SIZE,
+    limit: PAGE_SIZE,
+  });
   const [status, plan, { sites }, devices] = await Promise.all([
     ask("status"),
     ask("plan"),
@@ -60,7 +65,7 @@ async function refresh() {
   if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
   if (data instanceof Error) return showTrouble(data);
 
-  lastAnswer = Date.now();
+  lastAnswer = data.status.now;
   showState(data.status.state, data.status.at_risk);
   update(byId("clock"), moment(data.status.now));
   if (id) showDevice(id, data);
@@ -92,7 +97,10 @@ function showState(state, atRisk = 0) {
 }
 
 function showTrouble(error) {
-  const cause = error instanceof Refusal ? `The daemon answers with an error: ${error.message}.` : "The daemon does not answer.";
+  const cause =
+    error instanceof Refusal
+      ? `The daemon answers with an error: ${error.message}.`
+      : "The daemon does not answer.";
   const age = lastAnswer ? ` What you see is from ${moment(lastAnswer)}.` : "";
   showState("unreachable");
   update(byId("trouble"), `${cause}${age} Trying again.`);
@@ -120,12 +128,17 @@ function follow() {
   refresh();
 }
 
-for (const [id, step] of [["previous", -1], ["next", 1]]) {
+for (const [id, step] of [
+  ["previous", -1],
+  ["next", 1],
+]) {
   byId(id).addEventListener("click", () => {
     if (byId(id).ariaDisabled !== "true") change({ page: Math.max(0, route().query.page + step) });
   });
 }
-byId("search").addEventListener("input", (event) => change({ search: event.target.value }, TYPING_MS));
+byId("search").addEventListener("input", (event) =>
+  change({ search: event.target.value }, TYPING_MS),
+);
 byId("site-filter").addEventListener("click", () => {
   change({ site: "" });
   byId("search").focus();

@@ -2,11 +2,22 @@
 
 import { Chart } from "./chart.js";
 import { byId, html, update } from "./dom.js";
-import { HOUR_MS, UNKNOWN, clock, count, energy, moment, number, power, price } from "./format.js";
+import {
+  HOUR_MS,
+  UNKNOWN,
+  clock,
+  count,
+  energy,
+  moment,
+  number,
+  power,
+  price,
+  withLocalTimes,
+} from "./format.js";
 import { bar, energyBar, overviewLink, pill, tile, timed } from "./parts.js";
 
 export const PAGE_SIZE = 20;
-const FEW_SITES = 6;
+const FEW_SITES = 5;
 const MANY_SITES = 200;
 const PAST_MS = 12 * HOUR_MS;
 
@@ -33,17 +44,21 @@ function headline({ state, devices, at_risk, shortfall_kwh }) {
   if (at_risk) return `${count(at_risk, "device")} at risk`;
   if (state !== "ok") return "Running, but something needs attention";
   if (devices === 0) return "No devices are registered";
-  return devices === 1 ? "The one device is on track" : `All ${number(devices)} devices are on track`;
+  return devices === 1
+    ? "The one device is on track"
+    : `All ${number(devices)} devices are on track`;
 }
 
 function verdict(status) {
   const { reasons, notes, rejected, last_rejection: last } = status;
-  const rejections = last && `${count(rejected, "message")} rejected. The last, on ${last.topic}: ${last.reason}`;
+  const rejections =
+    last && `${count(rejected, "message")} rejected. The last, on ${last.topic}: ${last.reason}`;
   const lines = [
-    ...reasons.map((reason) => html("li", { class: "reason" }, reason)),
-    ...[...notes, rejections].filter((note) => note).map((note) => html("li", { class: "quiet" }, note)),
+    ...reasons.map((reason) => html("li", { class: "reason" }, withLocalTimes(reason))),
+    ...notes.map((note) => html("li", { class: "quiet" }, withLocalTimes(note))),
+    rejections && html("li", { class: "quiet" }, rejections),
   ];
-  return [html("h1", {}, headline(status)), lines.length && html("ul", {}, lines)];
+  return [html("h1", {}, headline(status)), lines.some((line) => line) && html("ul", {}, lines)];
 }
 
 function example({ now, prefix }) {
@@ -56,14 +71,24 @@ function example({ now, prefix }) {
 function tiles(status) {
   const { devices, charging, silent, at_risk, setpoint_kw, measured_kw, up_kw, down_kw } = status;
   const measured = measured_kw == null ? "no meter readings" : `${power(measured_kw)} measured`;
-  const room = [html("span", {}, `↑ ${power(up_kw)}`), " ", html("span", {}, `↓ ${power(down_kw)}`)];
+  const room = [
+    html("span", {}, `↑ ${power(up_kw)}`),
+    " ",
+    html("span", {}, `↓ ${power(down_kw)}`),
+  ];
   return [
-    tile("Devices", number(devices), `${number(charging)} charging${silent ? `, ${number(silent)} silent` : ""}`),
+    tile(
+      "Devices",
+      number(devices),
+      `${number(charging)} charging${silent ? `, ${number(silent)} silent` : ""}`,
+    ),
     tile("Fleet power", power(setpoint_kw), measured),
     tile("Flexibility", room, "could turn up or down now", {
       tone: "pair",
     }),
-    tile("At risk", number(at_risk), `${energy(status.shortfall_kwh)} short`, { tone: at_risk ? "bad" : "" }),
+    tile("At risk", number(at_risk), `${energy(status.shortfall_kwh)} short`, {
+      tone: at_risk ? "bad" : "",
+    }),
   ];
 }
 
@@ -77,9 +102,13 @@ function showPlan(plan, status) {
     .filter((row) => row.start < from && row.end > now - PAST_MS)
     .map((row) => ({ ...row, end: Math.min(row.end, from) }));
   const rows = [...past, ...ahead];
-  byId("load").hidden = !status.devices && !rows.some((row) => row.fleet_kw || row.demand_kw || row.price);
+  byId("load").hidden =
+    !status.devices && !rows.some((row) => row.fleet_kw || row.demand_kw || row.price);
   const goal = plan.objective === "price" ? "Lowest cost" : "Flattest load";
-  update(byId("plan-note"), plan.planned_at ? `${goal}, planned at ${clock(plan.planned_at)}` : "No plan yet");
+  update(
+    byId("plan-note"),
+    plan.planned_at ? `${goal}, planned at ${clock(plan.planned_at)}` : "No plan yet",
+  );
   chart.show({ rows, now, panels: [loadPanel(rows), pricePanel()] });
 }
 
@@ -97,7 +126,9 @@ function loadPanel(rows) {
     used("demand_kw") && layer("demand", "Other demand", "demand_kw", { base: () => 0 }),
     layer("fleet", "Planned", "fleet_kw", { base: demand }),
     used("expected_kw") &&
-      layer("expected", "Yet to arrive", "expected_kw", { base: (row) => demand(row) + row.fleet_kw }),
+      layer("expected", "Yet to arrive", "expected_kw", {
+        base: (row) => demand(row) + row.fleet_kw,
+      }),
     layer("measured", "Measured", "measured_kw", {
       value: (row) => (row.measured_kw == null ? null : demand(row) + row.measured_kw),
     }),
@@ -116,13 +147,18 @@ function pricePanel() {
 }
 
 function showSites(sites, query, all) {
-  const spare = (site) => (site.limit_kw == null ? 2 : site.headroom_kw / Math.max(site.limit_kw, 1e-9));
+  const spare = (site) =>
+    site.limit_kw == null ? 2 : site.headroom_kw / Math.max(site.limit_kw, 1e-9);
   const tightest = sites.toSorted((one, other) => spare(one) - spare(other));
   const shown = tightest.slice(0, all ? MANY_SITES : FEW_SITES);
   byId("sites").hidden = !sites.length;
-  update(byId("site-list"), shown.map((site) => siteRow(site, query)));
+  update(
+    byId("site-list"),
+    shown.map((site) => siteRow(site, query)),
+  );
   byId("all-sites").hidden = sites.length <= FEW_SITES;
-  const more = `Show ${number(Math.min(sites.length, MANY_SITES))} of ${number(sites.length)}`;
+  const more =
+    sites.length > MANY_SITES ? `Show the tightest ${MANY_SITES}` : `Show all ${sites.length}`;
   update(byId("all-sites"), all ? "Show fewer" : more);
 }
 
@@ -136,7 +172,9 @@ function siteRow(site, query) {
   const { name, parent, limit_kw, demand_kw, fleet_kw } = site;
   const load = power(demand_kw + fleet_kw) + (limit_kw == null ? "" : ` of ${power(limit_kw)}`);
   const link = html("a", { href: overviewLink({ ...query, site: name, page: 0 }) }, name);
-  const notes = [load, count(site.devices, "device"), parent && `in ${parent}`].filter((note) => note);
+  const notes = [load, count(site.devices, "device"), parent && `in ${parent}`].filter(
+    (note) => note,
+  );
   return html(
     "li",
     {},
@@ -161,7 +199,8 @@ function showDevices({ total, offset, devices }, query) {
 function deviceRow(device) {
   const cell = (kind, ...content) => html("td", { class: kind }, content);
   const progress = `${number(device.delivered_kwh, 1)} of ${energy(device.energy_kwh)}`;
-  const short = device.shortfall_kwh > 0 ? energy(device.shortfall_kwh) : device.at_risk && "at risk";
+  const short =
+    device.shortfall_kwh > 0 ? energy(device.shortfall_kwh) : device.at_risk && "at risk";
   return html(
     "tr",
     { class: device.at_risk ? "at-risk" : "" },
