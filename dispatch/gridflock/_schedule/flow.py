@@ -10,7 +10,7 @@ from gridflock._schedule.bound import Bound, prove
 from gridflock._schedule.emit import emit
 from gridflock._schedule.layout import build, rank_prices, ranked
 from gridflock._schedule.levels import Levels, Shortfalls, optimise
-from gridflock._schedule.network import Members, link
+from gridflock._schedule.network import MET_KWH, Members, link
 from gridflock._schedule.peaks import spare_power
 from gridflock._schedule.runs import shape_runs
 from gridflock._schedule.seed import admit, adopt, fill
@@ -28,7 +28,10 @@ _LARGE_ARCS = 5_000_000
 """About as many arcs as all the rounds together should go over."""
 _SQUEEZING_ROUNDS = 3
 _OVERLOAD_KW = 1e-7
+_ROUNDING_KW = 1e-4
 _TIGHT_SHARE = 0.95
+_DISTURBED = 0.02
+"""A device that has moved less than this from its previous schedule is not tidied again."""
 
 
 class Flow:
@@ -52,7 +55,18 @@ class Flow:
         if previous is not None:
             adopt(net, order, previous.offsets, previous.start_h, previous.end_h, previous.power_kw)
         admit(net, self.shortfalls.needed)
+        if previous is not None:
+            self._ignore_rounding()
         self._fill()
+
+    def _ignore_rounding(self) -> None:
+        """What rounding the previous schedule has left undone or free is not worth a change."""
+        net, needed = self.net, self.shortfalls.needed
+        undone = net.short * ((net.short < MET_KWH) & (net.short < needed))
+        needed -= undone
+        net.short[:] -= undone
+        full = (net.capacity - net.flow < _ROUNDING_KW * (net.end - net.start)) & (net.flow > 0)
+        net.capacity[full] = net.flow[full]
 
     def solve(self, locked: bool = False) -> None:
         """With `locked`, settled devices keep the present slot as it was planned."""
@@ -70,12 +84,13 @@ class Flow:
     def _optimise(self) -> Levels:
         levels = optimise(self.net, self.costs, self.shortfalls, self.locked)
         if len(self.zones.parent) > 1:
-            even_out(self.net)
+            even_out(self.net, self.net.moved > _DISTURBED)
         return levels
 
     def _realise(self, squeeze: bool) -> None:
         net, policy, turns = self.net, self.task.policy, np.empty((0, 4))
-        hand_over(net, self.members, *np.empty((3, len(net.rated)), np.int64))
+        disturbed = net.moved > _DISTURBED
+        hand_over(net, self.members, disturbed, *np.empty((3, len(net.rated)), np.int64))
         has_minimum = net.minimum.any()
         if has_minimum or policy.min_on_h or policy.min_off_h:
             times = float(policy.min_on_h), float(policy.min_off_h)
@@ -112,7 +127,10 @@ class Flow:
         Each round lowers the capacity of the cells that could not carry their flow. Once the rounds
         are used up nothing is placed again and the margin doubles, so the overloads end.
         """
-        rounds = min(max(_LARGE_ARCS // (1 + len(self.net.drawn)), _FEWEST_ROUNDS), _ROUNDS)
+        rounds = min(
+            max(_LARGE_ARCS // (len(self.net.drawn) + 4 * len(self.net.start)), _FEWEST_ROUNDS),
+            _ROUNDS,
+        )
         best, best_short, attainable, done = None, np.inf, self.least_short, 0
         while True:
             short = float(self.net.short.sum())

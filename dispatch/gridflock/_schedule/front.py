@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from gridflock._fleet import Fleet
+from gridflock._schedule.calm import previous_stands
 from gridflock._schedule.fallback import earliest_departure_first
 from gridflock._schedule.holds import plan_with_holds
 from gridflock._schedule.planner import Outcome, plan
@@ -37,6 +38,9 @@ def schedule(
         result = Schedule(task, segments, partial(_fallback_gap, task, segments))
     elif (target := find_target(task)) is None:
         segments, optimised, outcome = plan_with_holds(task)
+        if task.previous is not None and optimised is task and previous_stands(task, segments):
+            segments = task.previous
+            outcome = replace(outcome, segments=segments)
         result = Schedule(task, segments, partial(_gap, optimised, outcome))
     else:
         segments = plan_with_holds(target.as_objective(task))[0]

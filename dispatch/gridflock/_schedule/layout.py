@@ -22,6 +22,7 @@ def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Cells]:
         running=(task.running_kw[order] > 0) & present,
         settled=_settled(task)[order],
         short=task.needed_kwh[order],
+        moved=np.zeros(len(order)),
         first=first,
         stop=stop,
         base=base,

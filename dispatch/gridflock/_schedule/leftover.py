@@ -56,7 +56,8 @@ def _without(windows: Segments, busy: Segments, wanted: Floats) -> Segments:
 def merged(one: Segments, other: Segments) -> Segments:
     """Both sets of segments in one; no device may be in both at once."""
     out = Output.sized(len(one), len(one.start_h) + len(other.start_h) + 1)
-    _merge(*(Output(s.offsets, s.start_h, s.end_h, s.power_kw) for s in (one, other)), out)
+    first, second = (Output(s.offsets, s.start_h, s.end_h, s.power_kw) for s in (one, other))
+    _merge(first, second, out)
     return out.segments()
 
 

@@ -12,9 +12,14 @@ import numpy as np
 
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.compiled import entry, inlined, part
-from gridflock._schedule.maxflow import Search, balance
+from gridflock._schedule.maxflow import Search, balance, separate
 from gridflock._schedule.network import NOISE_KWH, Costs, Network
 from gridflock._schedule.residual import Residual, note, residual_of
+
+# A group with more outlets is first taken apart where nothing joins it, such as between nights.
+_MANY_OUTLETS = 128
+# Among equal prices, settled devices leave an unevenness of this share of their minimum power.
+_SETTLED_SLACK = 0.5
 
 
 class Shortfalls(NamedTuple):
@@ -39,6 +44,7 @@ class _Group(NamedTuple):
     high_rank: int
     low_load: float
     high_load: float
+    connected: bool
 
 
 class _Outlets(NamedTuple):
@@ -60,8 +66,9 @@ def optimise(net: Network, costs: Costs, shortfalls: Shortfalls, locked: bool) -
     search, residual = Search.sized(nodes), residual_of(net)
     levels = Levels(np.empty(nodes, np.int64), np.empty(nodes))
     scratch = _Outlets(np.empty(outlets, np.int64), *np.empty((4, outlets)))
-    # The smaller half of a split is taken first, so at most one group waits per halving.
-    _decompose(net, residual, costs, shortfalls, search, scratch, levels, np.empty((66, 6)), locked)
+    _decompose(
+        net, residual, costs, shortfalls, search, scratch, levels, np.empty((nodes + 2, 7)), locked
+    )
     return levels
 
 
@@ -77,51 +84,78 @@ def _decompose(
     stack: Floats,
     locked: bool,
 ) -> None:
-    dearest = 0
+    dearest, top, slack_kw = _extremes(net, costs, shortfalls)
+    waiting = _push(stack, 0, _Group(0, len(levels.rank), 0, top, -np.inf, np.inf, False))
+    while waiting:
+        waiting -= 1
+        group = _read(stack, waiting)
+        first, stop = group.first, group.stop
+        low, high, has_cells = _ranks_present(net, costs, shortfalls, search, group)
+        only_ties = low == high <= dearest
+        unbounded = -group.low_load == group.high_load == np.inf
+        if (locked and stop - first == len(levels.rank)) or (only_ties and unbounded):
+            _lock_settled(net, residual, search, group)
+        pivot = dearest if low <= dearest < high else (low + high) // 2
+        count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
+        if low == high and has_cells and count > _MANY_OUTLETS and not group.connected:
+            for index in range(separate(net, residual, search, first, stop)):
+                stop = search.path[index]
+                piece = _Group(first, stop, low, low, group.low_load, group.high_load, True)
+                waiting, first = _push(stack, waiting, piece), stop
+            continue
+        load, noise = _aim(net, search, outlets, count, group, low < high)
+        noise += slack_kw * _slot_hours(outlets, count) if only_ties else 0.0
+        middle = (
+            balance(net, residual, search, first, stop, noise, low < high) if has_cells else first
+        )
+        for index in range(count):
+            search.excess[outlets.node[index]] = 0.0
+        if has_cells and low < high:
+            lower = _Group(first, middle, low, pivot, -np.inf, np.inf, False)
+            upper = _Group(middle, stop, pivot + 1, high, -np.inf, np.inf, False)
+        elif first < middle < stop:
+            lower = _Group(first, middle, low, low, group.low_load, load, False)
+            upper = _Group(middle, stop, low, low, load, group.high_load, False)
+        else:
+            for index in range(first, stop):
+                levels.rank[search.order[index]], levels.load[search.order[index]] = low, load
+            continue
+        waiting = _push(stack, _push(stack, waiting, lower), upper)
+
+
+@inlined
+def _extremes(net: Network, costs: Costs, shortfalls: Shortfalls) -> tuple[int, int, float]:
+    """The highest rank of a price, the highest in use, and the unevenness that may stay."""
+    dearest, slack_kw = 0, 0.0
     for rank in costs.rank:
         dearest = max(dearest, rank)
     top = dearest
     for device in range(len(net.short)):
         if net.short[device] > NOISE_KWH:
             top = max(top, shortfalls.rank[device])
-    _store(stack, np.int64(0), _Group(np.int64(0), len(levels.rank), 0, top, -np.inf, np.inf))
-    waiting = 1
-    while waiting:
-        waiting -= 1
-        row = stack[waiting]
-        group = _Group(int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4], row[5])
-        low, high, has_cells = _ranks_present(net, costs, shortfalls, search, group)
-        pivot = dearest if low <= dearest < high else (low + high) // 2
-        count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
-        load, noise = _aim(net, search, outlets, count, group, low < high)
-        only_ties = low == high <= dearest and -group.low_load == group.high_load == np.inf
-        if group.stop - group.first == len(levels.rank) if locked else only_ties:
-            _lock_settled(net, residual, search, group)
-        middle = group.first
-        if has_cells:
-            middle = balance(net, residual, search, group.first, group.stop, noise, low < high)
-        for index in range(count):
-            search.excess[outlets.node[index]] = 0.0
-        if has_cells and low < high:
-            lower = _Group(group.first, middle, low, pivot, -np.inf, np.inf)
-            upper = _Group(middle, group.stop, pivot + 1, high, -np.inf, np.inf)
-        elif group.first < middle < group.stop:
-            lower = _Group(group.first, middle, low, low, group.low_load, load)
-            upper = _Group(middle, group.stop, low, low, load, group.high_load)
-        else:
-            for index in range(group.first, group.stop):
-                levels.rank[search.order[index]], levels.load[search.order[index]] = low, load
-            continue
-        lower_first = middle - group.first < group.stop - middle
-        _store(stack, waiting, upper if lower_first else lower)
-        _store(stack, waiting + 1, lower if lower_first else upper)
-        waiting += 2
+        if net.settled[device]:
+            slack_kw = max(slack_kw, _SETTLED_SLACK * net.minimum[device])
+    return dearest, top, slack_kw
 
 
 @inlined
-def _store(stack: Floats, row: int, group: _Group) -> None:
+def _slot_hours(outlets: _Outlets, count: int) -> float:
+    """The usual hours of the group's slots, among which only the first may be cut short."""
+    return float(outlets.weight[count // 2]) if count else 0.0
+
+
+@inlined
+def _push(stack: Floats, row: int, group: _Group) -> int:
     stack[row, 0], stack[row, 1], stack[row, 2] = group.first, group.stop, group.low_rank
     stack[row, 3], stack[row, 4], stack[row, 5] = group.high_rank, group.low_load, group.high_load
+    stack[row, 6] = group.connected
+    return row + (group.first < group.stop)
+
+
+@inlined
+def _read(stack: Floats, row: int) -> _Group:
+    at = stack[row]
+    return _Group(int(at[0]), int(at[1]), int(at[2]), int(at[3]), at[4], at[5], at[6] > 0)
 
 
 @inlined
@@ -133,8 +167,8 @@ def _lock_settled(net: Network, residual: Residual, search: Search, group: _Grou
         if device >= 0 and net.settled[device]:
             cell = net.first[device]
             while cell < net.stop[device] and net.slot[cell] == 0:
-                note(residual, node, cell, np.int64(0))
-                note(residual, cell, node, np.int64(0))
+                note(residual, node, cell, 0)
+                note(residual, cell, node, 0)
                 cell += 1
 
 

@@ -82,6 +82,48 @@ def balance(
     return middle
 
 
+@part
+def separate(net: Network, residual: Residual, search: Search, first: int, stop: int) -> int:
+    """Order the group by connected parts. Returns their number; `search.path` has their ends."""
+    queue, unseen, count, parts = search.queue, search.unseen, 0, 0
+    for index in range(first, stop):
+        unseen[search.order[index] >> 6] |= 1 << (search.order[index] & 63)
+    for index in range(first, stop):
+        if _has(unseen, search.order[index]):
+            head, count = count, _enqueue(search, count, search.order[index])
+            while head < count:
+                node = queue[head]
+                head += 1
+                if node < len(net.start) and net.parent[node] >= 0:
+                    count = _enqueue(search, count, net.parent[node])
+                for place in range(residual.first[node], residual.first[node + 1]):
+                    linked = residual.gives[place] | residual.takes[place]
+                    count = _enqueue_all(search, count, residual.word[place], linked)
+            search.path[parts] = first + count
+            parts += 1
+    for index in range(count if parts > 1 else 0):
+        search.order[first + index] = queue[index]
+    return parts
+
+
+@inlined
+def _enqueue_all(search: Search, count: int, word: int, nodes: int) -> int:
+    """Queue those of a word's nodes that are unseen, and return the new length."""
+    found = nodes & search.unseen[np.uint64(word)]
+    search.unseen[np.uint64(word)] ^= found
+    while found:
+        bit = trailing_zeros(found)
+        found ^= 1 << bit
+        search.queue[count] = word * 64 + bit
+        count += 1
+    return count
+
+
+@inlined
+def _enqueue(search: Search, count: int, node: int) -> int:
+    return _enqueue_all(search, count, node >> 6, 1 << (node & 63))
+
+
 @inlined
 def _partition(search: Search, first: int, stop: int) -> int:
     middle, others = first, 0
@@ -113,19 +155,10 @@ def _label(
         head += 1
         parent = net.parent[node] if node < cells else -1
         if parent >= 0 and _has(unseen, parent) and cell_state(net, node) & GIVES:
-            unseen[parent >> 6] ^= 1 << (parent & 63)
-            queue[count] = parent
-            count += 1
+            count = _enqueue(search, count, parent)
         links = residual.takes if node < cells else residual.gives
         for place in range(np.uint64(residual.first[node]), np.uint64(residual.first[node + 1])):
-            word = np.uint64(residual.word[place])
-            found = links[place] & unseen[word]
-            unseen[word] ^= found
-            while found:
-                bit = trailing_zeros(found)
-                found ^= 1 << bit
-                queue[count] = residual.word[place] * 64 + bit
-                count += 1
+            count = _enqueue_all(search, count, residual.word[place], links[place])
         for index in range(known, count):
             label[queue[index]] = label[node] + 1
             reached += search.excess[queue[index]] > noise
@@ -274,9 +307,9 @@ def _augment(net: Network, residual: Residual, search: Search, depth: int) -> No
 def _change_link(net: Network, residual: Residual, below: int, above: int, energy: float) -> None:
     device = below - len(net.start)
     if device >= 0:
-        before = np.int64(net.state[net.base[device] + above])
+        before = int(net.state[net.base[device] + above])
         change_arc(net, device, above, energy)
-        state = np.int64(net.state[net.base[device] + above])
+        state = int(net.state[net.base[device] + above])
         if state != before:
             note(residual, below, above, state)
     else:

@@ -20,6 +20,8 @@ NOISE_KW = 1e-9
 NOISE_SHARE = 1e-10
 """The same, as a share of an arc's capacity."""
 NOISE_KWH = 1e-10
+MET_KWH = 1e-4
+"""A previous schedule, which may have been rounded, is not touched for less than this."""
 
 # The bits of an arc's state.
 GIVES = 1
@@ -36,6 +38,8 @@ class Network(NamedTuple):
     """Keeps its plan for the present slot unless energy or money is at stake."""
     short: Floats
     """The energy that has no place yet."""
+    moved: Floats
+    """How far the device is from its previous schedule: kWh moved, and one for each switch."""
     first: Ints
     stop: Ints
     base: Ints
@@ -75,7 +79,7 @@ class Members(NamedTuple):
 
 
 @inlined
-def first_above(values: Floats, low: int, high: int, bound: float) -> int:
+def first_above(values: Floats | Ints, low: int, high: int, bound: float) -> int:
     """The first index in a sorted range whose value exceeds `bound`, or `high`."""
     while low < high:
         middle = (low + high) // 2
@@ -123,7 +127,9 @@ def change_arc(net: Network, device: int, cell: int, energy: float) -> None:
     """Change one arc alone. The caller keeps the flows above it and the device's total right."""
     arc = net.base[device] + cell
     net.drawn[arc] += energy
-    net.state[arc] = arc_state(net.drawn[arc], arc_capacity(net, device, cell))
+    state = arc_state(net.drawn[arc], arc_capacity(net, device, cell))
+    net.moved[device] += abs(energy) + ((state ^ net.state[arc]) & GIVES) * (abs(energy) > MET_KWH)
+    net.state[arc] = state
 
 
 @inlined

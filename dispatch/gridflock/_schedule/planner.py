@@ -6,19 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._kernel import Bools, Ints
-from gridflock._schedule.bound import Bound, objective
+from gridflock._schedule.bound import Bound
+from gridflock._schedule.calm import saves_too_little
 from gridflock._schedule.flow import LOST_KWH, Flow
-from gridflock._schedule.layout import ranked
 from gridflock._schedule.leftover import around, merged
-from gridflock._schedule.result import mean_power
-from gridflock._schedule.segments import Segments, sum_by
+from gridflock._schedule.segments import Segments
 from gridflock._schedule.task import Task
 from gridflock._schedule.zones import Zones, arrange
 
-# Changing a settled device's setpoint must gain this much energy, or save as much as moving this
-# much from the dearest slot to the cheapest.
-_TRIFLE_KWH = 1e-4
-_SWITCH_KWH = 0.05
 _SAME_KW = 0.05
 # Room that repair left unused is offered again if more energy than this is missing.
 _MISSED_KWH = 1e-3
@@ -49,7 +44,7 @@ def plan(task: Task, top_up: bool = True) -> Outcome:
             flow = Flow(task, zones, tight, task.previous)
             flow.solve(locked=True)
             calm = flow.repaired().take(rows)
-            segments = calm if _as_good(task, calm, segments, switched) else segments
+            segments = calm if saves_too_little(task, segments, calm, switched) else segments
     if top_up and segments.energy_kwh().sum() < most_kwh - _MISSED_KWH:
         segments = merged(segments, plan(around(task, segments), top_up=False).segments)
     return Outcome(segments, bound)
@@ -70,13 +65,3 @@ def _solved(task: Task, zones: Zones, rows: Ints) -> tuple[Flow, Bools]:
         flow = Flow(task, zones, tight, flow.segments.take(rows))
         flow.solve()
     return flow, tight
-
-
-def _as_good(task: Task, calm: Segments, other: Segments, switched: int) -> bool:
-    """Whether `other` gains no energy, and too little money to be worth its switching."""
-    assert task.price is not None
-    gained = other.energy_kwh() - calm.energy_kwh()
-    from_the_top = sum_by(ranked(-task.priority)[1], gained, 0).cumsum()
-    costs = [objective(task, mean_power(segments, task.edges))[0] for segments in (calm, other)]
-    worth = switched * _SWITCH_KWH * float(np.ptp(task.price))
-    return bool(from_the_top.max() <= switched * _TRIFLE_KWH and costs[0] <= costs[1] + worth)

@@ -68,7 +68,7 @@ def _fill_entries(net: Network, residual: Residual, latest: Ints) -> None:
         while cell < stop:
             gives, takes, word = 0, 0, cell >> 6
             while cell < min(stop, (word + 1) << 6):
-                state = np.int64(net.state[net.base[device] + cell])
+                state = int(net.state[net.base[device] + cell])
                 _add_member(residual, latest, cell, cells + device, state)
                 gives |= (state & GIVES) << (cell & 63)
                 takes |= (state // TAKES) << (cell & 63)

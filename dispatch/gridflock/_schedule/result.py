@@ -8,7 +8,7 @@ import numpy as np
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.bound import slot_costs
 from gridflock._schedule.compiled import entry
-from gridflock._schedule.network import first_above
+from gridflock._schedule.network import MET_KWH, first_above
 from gridflock._schedule.segments import Segments, sum_by
 from gridflock._schedule.steps import Steps
 from gridflock._schedule.task import Task
@@ -44,7 +44,7 @@ class Schedule:
         """(N,) the stored energy that will be missing; exactly zero where the target is met."""
         task = self._task
         missing = task.stored_kwh - self.segments.energy_kwh() * task.efficiency
-        return np.where(missing > ABSOLUTE + RELATIVE * task.stored_kwh, missing, 0.0)
+        return np.where(missing > 2 * MET_KWH + RELATIVE * task.stored_kwh, missing, 0.0)
 
     @cached_property
     def aggregate_kw(self) -> Floats:
@@ -126,7 +126,7 @@ def _add_energy(
     row: Ints, start: Floats, end: Floats, power: Floats, edges: Floats, energy: Floats
 ) -> None:
     for segment in range(len(row)):
-        slot = first_above(edges, np.int64(1), len(edges), start[segment]) - 1
+        slot = first_above(edges, 1, len(edges), start[segment]) - 1
         while slot < len(edges) - 1 and edges[slot] < end[segment]:
             hours = min(end[segment], edges[slot + 1]) - max(start[segment], edges[slot])
             energy[row[segment], slot] += power[segment] * hours
@@ -138,7 +138,7 @@ def _raise_to_levels(
     device: Ints, start: Floats, end: Floats, edges: Floats, levels: Floats, highest: Floats
 ) -> None:
     for segment in range(len(device)):
-        slot = first_above(edges, np.int64(1), len(edges), start[segment]) - 1
+        slot = first_above(edges, 1, len(edges), start[segment]) - 1
         while slot < len(levels) and edges[slot] < end[segment]:
             highest[device[segment]] = max(highest[device[segment]], levels[slot])
             slot += 1

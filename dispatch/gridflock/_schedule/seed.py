@@ -20,6 +20,9 @@ from gridflock._schedule.network import (
     total_load,
 )
 
+# A previous schedule may have been rounded to milliseconds.
+_ROUNDING_H = 1e-6
+
 
 @entry
 def adopt(
@@ -31,6 +34,8 @@ def adopt(
             cell = first_above(net.end, net.first[device], net.stop[device], start[segment])
             while cell < net.stop[device] and net.start[cell] < end[segment]:
                 hours = min(end[segment], net.end[cell]) - max(start[segment], net.start[cell])
+                whole = net.end[cell] - net.start[cell]
+                hours = whole if hours > whole - _ROUNDING_H else hours * (hours > _ROUNDING_H)
                 net.drawn[net.base[device] + cell] += power[segment] * hours
                 cell += 1
 
@@ -41,15 +46,16 @@ def admit(net: Network, needed: Floats) -> None:
     for cell in range(len(net.flow)):
         net.flow[cell] = 0.0
     for device in range(len(needed)):
-        net.short[device] = needed[device]
+        net.short[device], moved = needed[device], net.moved[device]
         for cell in range(net.first[device], net.stop[device]):
             arc, capacity = net.base[device] + cell, arc_capacity(net, device, cell)
             wanted = net.drawn[arc]
             net.drawn[arc], net.state[arc] = 0.0, arc_state(0.0, capacity)
             if wanted > 0:
-                draw(
-                    net, device, cell, min(wanted, capacity, net.short[device], headroom(net, cell))
-                )
+                kept = min(wanted, capacity, net.short[device], headroom(net, cell))
+                draw(net, device, cell, kept)
+                moved += wanted - kept
+        net.moved[device] = moved
 
 
 @entry

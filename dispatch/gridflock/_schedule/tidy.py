@@ -1,8 +1,6 @@
 """Fewer starts for the same energy in every slot, so for exactly the same objective."""
 
-import numpy as np
-
-from gridflock._kernel import Ints
+from gridflock._kernel import Bools, Ints
 from gridflock._schedule.compiled import entry, inlined, part
 from gridflock._schedule.network import (
     GIVES,
@@ -27,11 +25,11 @@ _NEIGHBOURS = 64
 
 
 @entry
-def even_out(net: Network) -> None:
+def even_out(net: Network, disturbed: Bools) -> None:
     """Give a device one power in all its cells of a slot, where the limits allow."""
     for device in range(len(net.rated)):
         stop = net.first[device]
-        while stop < net.stop[device]:
+        while stop < net.stop[device] and disturbed[device]:
             first, states = stop, 0
             while stop < net.stop[device] and net.slot[stop] == net.slot[first]:
                 states |= net.state[net.base[device] + stop]
@@ -57,7 +55,9 @@ def _even_out_slot(net: Network, device: int, first: int, stop: int) -> None:
 
 
 @entry
-def hand_over(net: Network, members: Members, finish: Ints, takers: Ints, starters: Ints) -> None:
+def hand_over(
+    net: Network, members: Members, disturbed: Bools, finish: Ints, takers: Ints, starters: Ints
+) -> None:
     """Sweep each zone's time. A device that is on goes on, in place of one that would start.
 
     It takes the starter's energy now, and gives as much of its own later energy back. The last
@@ -77,7 +77,7 @@ def hand_over(net: Network, members: Members, finish: Ints, takers: Ints, starte
             if was_on and state & TAKES:
                 takers[taking] = device
                 taking += _draws_later(net, finish, device, cell)
-            elif not was_on and state & GIVES:
+            elif not was_on and state & GIVES and disturbed[device]:
                 starters[starting] = device
                 starting += 1
         _replace_starters(net, cell, finish, takers, taking, starters, starting)
@@ -106,7 +106,7 @@ def _replace_starters(
             # A taker that would outlast the giver's stay only puts off its own interruption.
             if finish[taker] < net.stop[giver]:
                 energy = _passable(net, giver, taker, cell)
-                _exchange(net, finish, giver, taker, cell, energy, cell + 1, np.bool_(False))
+                _exchange(net, finish, giver, taker, cell, energy, cell + 1, False)
             if _can_take(net, finish, taker, cell):
                 failures += 1
                 turn += is_on(net, giver, cell)

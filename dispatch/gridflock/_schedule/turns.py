@@ -50,8 +50,8 @@ class _Sheet(NamedTuple):
     lost: Floats
     turns: Floats
     """Rows of device, start, end and power."""
-    count: Ints
-    """Of the things below."""
+    used: Ints
+    """How many there are of the things below."""
 
 
 _CELLS, _CLAIMS, _USED_BINS, _TURNS = range(4)
@@ -77,14 +77,14 @@ def take_turns(net: Network, members: Members, cells: Cells, squeeze: bool) -> F
         reserved=np.empty(devices),
         lost=np.empty(devices),
         turns=np.empty((4 * len(roots) + 1024, 4)),
-        count=np.zeros(4, np.int64),
+        used=np.zeros(4, np.int64),
     )
     last_way = _SQUEEZING if squeeze else _IN_TURN
     while len(roots := roots[_share_cells(net, members, sheet, roots, last_way) :]):
         longer = np.empty((4 * len(sheet.turns), 4))
-        longer[: sheet.count[_TURNS]] = sheet.turns[: sheet.count[_TURNS]]
+        longer[: sheet.used[_TURNS]] = sheet.turns[: sheet.used[_TURNS]]
         sheet = sheet._replace(turns=longer)
-    turns = sheet.turns[: sheet.count[_TURNS]]
+    turns = sheet.turns[: sheet.used[_TURNS]]
     return turns[np.lexsort((turns[:, 1], turns[:, 0]))]
 
 
@@ -107,15 +107,15 @@ def _share_cells(net: Network, members: Members, sheet: _Sheet, roots: Ints, las
     """Returns how many roots were done before `sheet.turns` ran short."""
     for done, root in enumerate(roots):
         _collect(net, members, sheet, root)
-        written = sheet.count[_TURNS]
-        if written + sheet.count[_CLAIMS] * (_BINS + 1) > len(sheet.turns):
+        written = sheet.used[_TURNS]
+        if written + sheet.used[_CLAIMS] * (_BINS + 1) > len(sheet.turns):
             return done
         best, least = _ALONGSIDE, np.inf
         for attempt in range(last_way + 2):
             if attempt > last_way == best:
                 break
             way = attempt if attempt <= last_way else best
-            sheet.count[_TURNS] = written
+            sheet.used[_TURNS] = written
             lost = _share(net, sheet, way)
             if lost < least - DUST_KWH:
                 best, least = way, lost
@@ -140,20 +140,20 @@ def _collect(net: Network, members: Members, sheet: _Sheet, root: int) -> None:
             elif is_on(net, member - cells, cell):
                 sheet.claim_device[claims], sheet.claim_cell[claims] = member - cells, cell
                 claims += 1
-    sheet.count[_CELLS], sheet.count[_CLAIMS] = listed, claims
+    sheet.used[_CELLS], sheet.used[_CLAIMS] = listed, claims
 
 
 @part
 def _share(net: Network, sheet: _Sheet, way: int) -> float:
     """Write the turns of one way to share the cell, and return the energy that it loses."""
     root, lost = sheet.cell[0], 0.0
-    sheet.edge[0], sheet.edge[1], sheet.count[_USED_BINS] = net.start[root], net.end[root], 1
+    sheet.edge[0], sheet.edge[1], sheet.used[_USED_BINS] = net.start[root], net.end[root], 1
     hours = net.end[root] - net.start[root]
-    for index in range(sheet.count[_CELLS]):
+    for index in range(sheet.used[_CELLS]):
         sheet.ledger[sheet.zone[sheet.cell[index]], 0] = sheet.room[sheet.cell[index]]
     # Steady claims first, then part-time and then yielding ones, each with the fuller ones first.
     for stage in range(5):
-        for claim in range(sheet.count[_CLAIMS]):
+        for claim in range(sheet.used[_CLAIMS]):
             device, cell = sheet.claim_device[claim], sheet.claim_cell[claim]
             power, minimum = net.drawn[net.base[device] + cell] / hours, net.minimum[device]
             part_time = below_minimum(net, device, cell) > 0
@@ -163,7 +163,7 @@ def _share(net: Network, sheet: _Sheet, way: int) -> float:
             if stage == 0:
                 sheet.lost[claim] = 0.0
                 sheet.reserved[claim] = power if steady else 0.0 if part_time else minimum
-                _book(net, sheet, cell, np.int64(0), sheet.reserved[claim])
+                _book(net, sheet, cell, 0, sheet.reserved[claim])
             elif not steady and stage == (1 if part_time else 3) + (power < net.rated[device] / 2):
                 if part_time:
                     sheet.lost[claim] = _run_part_time(net, sheet, device, cell, way)
@@ -183,17 +183,17 @@ def _book(net: Network, sheet: _Sheet, cell: int, bin_: int, power: float) -> No
 @inlined
 def _look_up_room(net: Network, sheet: _Sheet, cell: int) -> None:
     """Set `free` to the room that the cell and all above it have left in each bin."""
-    for bin_ in range(sheet.count[_USED_BINS]):
+    for bin_ in range(sheet.used[_USED_BINS]):
         sheet.free[bin_] = np.inf
     while cell >= sheet.cell[0]:
-        for bin_ in range(sheet.count[_USED_BINS]):
+        for bin_ in range(sheet.used[_USED_BINS]):
             sheet.free[bin_] = min(sheet.free[bin_], sheet.ledger[sheet.zone[cell], bin_])
         cell = net.parent[cell]
 
 
 @inlined
 def _write(sheet: _Sheet, device: int, start: float, end: float, power: float) -> None:
-    row = sheet.count[_TURNS]
+    row = sheet.used[_TURNS]
     last = sheet.turns[max(row - 1, 0)]
     if (
         row
@@ -206,7 +206,7 @@ def _write(sheet: _Sheet, device: int, start: float, end: float, power: float) -
         return
     sheet.turns[row, 0], sheet.turns[row, 1] = device, start
     sheet.turns[row, 2], sheet.turns[row, 3] = end, power
-    sheet.count[_TURNS] += 1
+    sheet.used[_TURNS] += 1
 
 
 @part
@@ -219,7 +219,7 @@ def _run_part_time(net: Network, sheet: _Sheet, device: int, cell: int, way: int
     # Even a device that gets no turn needs a row, or it would be given constant power.
     _write(sheet, device, net.start[cell], net.start[cell], 0.0)
     while energy > DUST_KWH:
-        bins, best, most = sheet.count[_USED_BINS], -1, minimum - 2 * NOISE_KW
+        bins, best, most = sheet.used[_USED_BINS], -1, minimum - 2 * NOISE_KW
         for index in range(bins):
             bin_ = bins - 1 - index if late else index
             if sheet.free[bin_] > most + NOISE_KW and not (attached and best >= 0):
@@ -245,19 +245,19 @@ def _run_part_time(net: Network, sheet: _Sheet, device: int, cell: int, way: int
 
 @inlined
 def _split(sheet: _Sheet, bin_: int, time: float) -> None:
-    for later in range(sheet.count[_USED_BINS], bin_, -1):
+    for later in range(sheet.used[_USED_BINS], bin_, -1):
         sheet.edge[later + 1] = sheet.edge[later]
-        for index in range(sheet.count[_CELLS]):
+        for index in range(sheet.used[_CELLS]):
             zone = sheet.zone[sheet.cell[index]]
             sheet.ledger[zone, later] = sheet.ledger[zone, later - 1]
     sheet.edge[bin_ + 1] = time
-    sheet.count[_USED_BINS] += 1
+    sheet.used[_USED_BINS] += 1
 
 
 @part
 def _yield(net: Network, sheet: _Sheet, device: int, cell: int, reserved: float) -> float:
     """Run as evenly as the room allows, and never below `reserved`. Returns what is left over."""
-    energy, bins = net.drawn[net.base[device] + cell], sheet.count[_USED_BINS]
+    energy, bins = net.drawn[net.base[device] + cell], sheet.used[_USED_BINS]
     _look_up_room(net, sheet, cell)
     level = energy / (sheet.edge[bins] - sheet.edge[0])
     for _ in range(bins):
@@ -280,7 +280,7 @@ def _yield(net: Network, sheet: _Sheet, device: int, cell: int, reserved: float)
 @part
 def _concede(net: Network, sheet: _Sheet) -> None:
     """Take lost energy off the flow, and close the fullest cell above it to more."""
-    for claim in range(sheet.count[_CLAIMS]):
+    for claim in range(sheet.used[_CLAIMS]):
         if sheet.lost[claim] > 0:
             cell = fullest = sheet.claim_cell[claim]
             draw(net, sheet.claim_device[claim], cell, -sheet.lost[claim])

@@ -80,7 +80,7 @@ def _verify_limits(task: Task, segments: Segments) -> None:
         sites, times, values = [*sites, site], [*times, time], [*values, value]
         counts.append(len(site))
     time = np.concatenate(times)
-    kind = np.array([_LOAD, _DEMAND, _LIMIT], np.int8).repeat(counts)
+    kind = np.array([_LOAD, _DEMAND, _LIMIT]).repeat(counts)
     events = time.argsort(), time, kind, np.concatenate(sites), np.concatenate(values)
     broken, hour, load, room = _first_overload(*events, np.array(tree.parent))
     if broken >= 0:

@@ -104,12 +104,12 @@ def _canonical_order(task: Task, zone: Ints) -> Ints:
         + task.priority * 5**0.5
         + task.running_kw * 7**0.5
     )
-    # One key sorts several times faster than three. 1/256 of the horizon is fine enough.
-    coarse_departure = np.floor(departure * (255 / task.edges[-1]))
-    fraction = 0.5 + 0.5 * traits / (64.0 + np.abs(traits))
-    if len(task.edges) > 256 or len(zone) < 1000:
+    if task.edges[-1] > 200 or len(zone) < 1000:
         return np.lexsort((traits, departure, zone))
-    return (zone * 256 + coarse_departure + np.minimum(fraction, 0.999999)).argsort()
+    # One key sorts several times faster than three. 1/256 of the horizon is fine enough.
+    fraction = 0.5 + 0.49 * traits / (64.0 + np.abs(traits))
+    key: Floats = zone * 256 + np.floor(departure * (255 / task.edges[-1])) + fraction
+    return key.argsort()
 
 
 def room_steps(zones: Zones) -> tuple[Ints, Floats, Floats]:

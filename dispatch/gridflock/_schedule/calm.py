@@ -1,0 +1,59 @@
+"""Judging whether a new schedule gains enough to be worth disturbing the devices."""
+
+import numpy as np
+
+from gridflock._check import PlanError
+from gridflock._kernel import Floats
+from gridflock._schedule.bound import objective
+from gridflock._schedule.layout import ranked
+from gridflock._schedule.network import MET_KWH
+from gridflock._schedule.result import mean_power
+from gridflock._schedule.segments import Segments, sum_by
+from gridflock._schedule.task import Task
+from gridflock._schedule.verify import verify
+
+# Changing the setpoint of a device with a minimum power must save as much as moving this much
+# energy from the dearest slot to the cheapest.
+_SWITCH_KWH = 0.05
+# A previous schedule stands if it is this near to the new one in the objective and the tie-break.
+_AS_GOOD = 1e-7
+_AS_GOOD_WITH_MINIMUM = 1e-4
+
+
+def saves_too_little(task: Task, new: Segments, calm: Segments, switched: int) -> bool:
+    """Whether `new` gains no energy over `calm`, and too little money for its switching."""
+    assert task.price is not None
+    gained = new.energy_kwh() - calm.energy_kwh()
+    from_the_top = sum_by(ranked(-task.priority)[1], gained, 0).cumsum()
+    costs = [objective(task, mean_power(segments, task.edges))[0] for segments in (calm, new)]
+    worth = switched * _SWITCH_KWH * float(np.ptp(task.price))
+    return bool(from_the_top.max() <= switched * MET_KWH and costs[0] <= costs[1] + worth)
+
+
+def previous_stands(task: Task, new: Segments) -> bool:
+    """Whether the previous schedule can still be followed, and is as good as the new one."""
+    previous = task.previous
+    if previous is None or not len(previous.start_h):
+        return False
+    if np.abs(previous.energy_kwh() - new.energy_kwh()).max() > MET_KWH:
+        return False
+    tolerance = _AS_GOOD_WITH_MINIMUM if task.minimum_kw.any() else _AS_GOOD
+    before, after = mean_power(previous, task.edges), mean_power(new, task.edges)
+    for (old, _), (best, size) in zip(_aims(task, before), _aims(task, after), strict=True):
+        if old > best + tolerance * size:
+            return False
+    try:
+        verify(task, previous)
+    except PlanError:
+        return False
+    return bool(previous.power_kw.min() > 0)
+
+
+def _aims(task: Task, aggregate_kw: Floats) -> list[tuple[float, float]]:
+    """The objective and the tie-break, each with the size of its terms."""
+    if task.price is None:
+        return [objective(task, aggregate_kw)]
+    earliest = task.policy.tie_break == "earliest"
+    weight = task.edges[1:] if earliest else task.other_kw + aggregate_kw / 2
+    terms = task.hours * aggregate_kw * weight
+    return [objective(task, aggregate_kw), (float(terms.sum()), float(np.abs(terms).sum()))]
