@@ -12,6 +12,7 @@ import contextlib
 import os
 import random
 import statistics
+import sys
 import tempfile
 
 from benchmarks.load_fleet import DEADLINE_S, START, Wire, demand, memory_mb, registration
@@ -61,6 +62,7 @@ def replan_seconds(gateways: Gateways, daemon: DaemonThread, clock: ManualClock)
         daemon.settle()
         assert daemon.metric(_ALL.format("count")) == plans + 1
         seconds.append(daemon.metric(_ALL.format("sum")) - total_s)
+        print(f"{gateways.registered:,} planned in {seconds[-1]:.2f} s", file=sys.stderr)
     assert not daemon.metric("gridflock_solve_failures_total")
     return statistics.median(seconds[1:])
 

@@ -113,6 +113,12 @@ def test_check_finds_an_acl_that_denies_in_silence(check, tmp_path, monkeypatch)
         assert "read and write gridflock/#" in check(broker=server.url).stdout
 
 
+def test_a_listener_that_ties_client_ids_to_users_is_refused(check, keys):
+    with Mosquitto(f"use_username_as_clientid true\npassword_file {keys}/passwords") as server:
+        result = check(broker=server.url, broker_username="daemon", broker_password="hunter2")
+    assert "the daemon needs two" in result.stdout
+
+
 def test_check_passes_before_a_start_and_beside_a_daemon(check, broker, database_url, tmp_path):
     settings = {"broker": broker.url, "database": database_url}
     result = check(**settings)

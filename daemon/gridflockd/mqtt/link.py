@@ -99,6 +99,7 @@ class Link(aiomqtt.Client):
         self._mqtt_5 = version == "5"
         self._address = broker.address
         self._paused = False
+        self._ponged: asyncio.Future[None] = self._loop.create_future()
         self.version = version
         self.window = SEND_WINDOW
         self.on_delivery: Callable[[Delivery], None] = lambda delivery: None
@@ -124,6 +125,17 @@ class Link(aiomqtt.Client):
                 raise BrokerError(
                     f"the broker refused the subscription to {topic}. Allow it in the broker's ACL."
                 )
+
+    async def answers(self) -> bool:
+        """Whether the broker still serves this connection."""
+        self._ponged = self._loop.create_future()
+        self._write(packets.PINGREQ)
+        await asyncio.wait(
+            [self._ponged, self._disconnected],
+            timeout=ANSWER_TIMEOUT_S,
+            return_when=asyncio.FIRST_COMPLETED,
+        )
+        return not self._disconnected.done()
 
     def pause(self) -> None:
         """Stop reading, which leaves further messages with the broker."""
@@ -216,6 +228,8 @@ class Link(aiomqtt.Client):
         elif kind == packets.PUBACK:
             self.on_confirmed(*packets.read_puback(packet, body))
         else:
+            if kind == packets.PINGRESP and not self._ponged.done():
+                self._ponged.set_result(None)
             self._hand_to_paho(packet)
 
     def _hand_to_paho(self, packet: bytes) -> None:

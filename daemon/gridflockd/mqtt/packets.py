@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 PUBLISH = 3
 PUBACK = 4
+PINGRESP = 13
+PINGREQ = b"\xc0\x00"
 
 _QOS_1, _QOS_BITS, _RETAIN = 0b010, 0b110, 0b001
 _FIRST_FAILURE_CODE = 0x80

@@ -25,19 +25,25 @@ def listen_for_mqtt(config: Config) -> socket.socket:
 
 
 async def try_broker(config: Config, broker: Broker, *, echo: bool) -> str:
-    """Log in, without disturbing a daemon that runs, and return the MQTT version.
+    """Log in twice, as the daemon will but under other ids, and return the MQTT version.
 
     With `echo`, also send a message and wait for it: an ACL denies in silence.
     """
     nonce = secrets.token_hex(3)
-    topic = f"{config.prefix}/echo/{nonce}"
+    name, topic = f"{client_id(config)}-{nonce}", f"{config.prefix}/echo/{nonce}"
     heard = asyncio.Event()
     try:
-        async with connect(
-            broker, f"{client_id(config)}-{nonce}", on_delivery=lambda _: heard.set()
-        ) as link:
+        async with (
+            connect(broker, f"{name}a", on_delivery=lambda _: heard.set()) as first,
+            connect(broker, f"{name}b") as link,
+        ):
+            if not await first.answers():
+                raise StartError(
+                    f"the broker at {broker.address} allows this user one connection, and the daemon"
+                    " needs two. In Mosquitto, use a listener without use_username_as_clientid."
+                )
             if echo:
-                await link.listen_to([topic])
+                await first.listen_to([topic])
                 link.send(topic, b"{}", False)
                 await wait(heard, ANSWER_TIMEOUT_S / 2)
     except BrokerError as error:

@@ -14,6 +14,8 @@ from gridflockd.service.recorder import Recorder
 from gridflockd.service.waiting import wait
 
 BATCH_SETPOINTS = 500
+# Each batch costs a commit and a scan of the fleet, so a very large fleet gets larger batches.
+MOST_BATCHES_PER_FLEET = 200
 STATUS_S = 1.0
 STATUS_ROUNDS_PER_REPEAT = 30
 
@@ -38,6 +40,7 @@ class Publisher:
         self._retained: dict[str, bytes] = {}
         self._one_batch = asyncio.Lock()
         self._signed_off = False
+        self._devices = 0
         self.status_topic = f"{self._prefix}status"
         self.wake = asyncio.Event()
 
@@ -66,7 +69,8 @@ class Publisher:
             while self._outbox.is_connected and not self._signed_off:
                 now = self._context.clock.now()
                 self._controller.tick(now)
-                if not (batch := self._controller.next_setpoints(now, BATCH_SETPOINTS)):
+                limit = max(BATCH_SETPOINTS, self._devices // MOST_BATCHES_PER_FLEET)
+                if not (batch := self._controller.next_setpoints(now, limit)):
                     return
                 messages = batch.messages()
                 await self._recorder.save()
@@ -79,8 +83,9 @@ class Publisher:
         if not self._outbox.is_connected or self._signed_off:
             return
         config = self._context.config
-        status = orjson.dumps(self._status(), option=orjson.OPT_SERIALIZE_NUMPY)
-        self._retain([(self.status_topic, status)])
+        status = self._status()
+        self._devices = status["devices"]
+        self._retain([(self.status_topic, orjson.dumps(status, option=orjson.OPT_SERIALIZE_NUMPY))])
         if config.homeassistant_prefix:
             now = self._context.clock.now()
             self._retain(homeassistant.site_states(config.prefix, self._controller, now))

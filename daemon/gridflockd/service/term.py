@@ -81,6 +81,7 @@ class Term:
         """With a manual clock: take in, plan and publish all that is due at the present time."""
         await self._recorder.recalled.wait()
         await self._intake.caught_up()
+        await self._publisher.send_status()
         while True:
             await self._planner.plan_now()
             await self._publisher.send_setpoints()

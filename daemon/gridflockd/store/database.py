@@ -22,6 +22,7 @@ _POSTGRES_OPTIONS = {
     "tcp_user_timeout": "10000",
 }
 _SQLITE_BUSY_TIMEOUT_S = 2
+_SQLITE_CACHE_KB = 32 * 1024
 
 
 class StoreError(Exception):
@@ -94,6 +95,7 @@ class Database:
         )
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")  # NORMAL loses commits on a power cut.
+        connection.execute(f"PRAGMA cache_size = -{_SQLITE_CACHE_KB}")
         connection.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
         return connection
 
