@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridflock._certificate import Chain, Constraint, duality_gap, excess_cost, marginal_levels
+from gridflock._certificate import Chain, Constraint, duality_gap, marginal_levels
 from gridflock._check import check_schedules
 from gridflock._core.dispatch import Dispatch, dispatch
 from gridflock._core.levels import Levels
@@ -112,39 +112,4 @@ def solve_exact(problem: Problem) -> Plan:
         levels=marginal,
         constraints=Chain(optimum.level, greedy_kwh),
         gap=duality_gap(problem, optimum.load, marginal, greedy_kwh),
-    )
-
-
-def plan_for_profile(
-    problem: Problem,
-    profile_kw: Floats,
-    *,
-    method: str,
-    constraints: Sequence[Constraint] | None = None,
-    cuts_added: int = 0,
-    gap: float | None = None,
-    levels: Floats | None = None,
-) -> Plan:
-    """The plan for a profile that another solver found.
-
-    Such a profile is only as exact as that solver, so the nearest deliverable one within the limit
-    is used. Unless given, the gap, levels and constraints come from the exact optimum.
-    """
-    hours = problem.slot_hours
-    limit_kw = problem.room_kwh / hours - profile_kw
-    nearest = Problem(problem.fleet, -profile_kw, hours, None, limit_kw).optimum()
-    if gap is None or levels is None or constraints is None:
-        exact = solve_exact(problem)
-        if gap is None:
-            gap = exact.gap + excess_cost(problem, nearest.load, exact.aggregate_kw * hours)
-        levels = exact.levels if levels is None else levels
-        constraints = exact.constraints if constraints is None else constraints
-    return Plan(
-        problem,
-        nearest,
-        levels=levels,
-        constraints=constraints,
-        gap=gap,
-        method=method,
-        cuts_added=cuts_added,
     )
