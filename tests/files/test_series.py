@@ -138,6 +138,12 @@ def test_a_settlement_period_must_exist_on_its_day(series):
     assert reading.unusable == {3: "that day has no settlement period 47"}
 
 
+@pytest.mark.parametrize("day", ["2024-06-01", "2024-06-01T00:00:00Z", "2024-05-31T23:00:00Z"])
+def test_settlement_periods_count_from_local_midnight_however_the_day_is_written(series, day):
+    demand, _ = series("demand", f"settlementDate,settlementPeriod,Demand (MW)\n{day},1,5")
+    assert demand.start_s[0] == datetime.fromisoformat("2024-06-01T00:00+01:00").timestamp()
+
+
 def test_gb_demand_is_an_unbroken_year_in_kw(data_dir):
     demand = realdata.gb_demand(data_dir)
     assert demand.start_s[0] == datetime.fromisoformat("2024-01-01T00:00Z").timestamp()

@@ -88,6 +88,7 @@ SAVINGS = {
     ),
     "words": CLEAN.replace(HEADER, "Car,Plugged in at,Plug-out time,Energy Kwh,Rated power (kW)\n"),
     "German": CLEAN.replace(HEADER, "Fahrzeug,Beginn,Ende,Lademenge in kWh,Ladeleistung kW\n"),
+    "spaced units": CLEAN.replace(HEADER, "id,arrival,departure,Energy (k Wh),Power (k W)\n"),
     "units row": CLEAN.replace(HEADER, "id,arrival,departure,energy,power\n,,,kWh,kW\n"),
     "Wh and W": "id,start,stop,Energy (Wh),Power (W)\n"
     "Bjørn,1768323600,1768370400000,22500,11000\n007,2026-01-13 19:10,20260114T0630,1040250,150000",

@@ -33,10 +33,10 @@ class Field:
             return 0
         text = _PHRASES.sub(r"\1\2", " ".join(words(_BRACKETS.sub(" ", header))))
         found = set(text.split()) - ZONE_WORDS
+        unit = unit_in(header, self.quantities[0] if self.quantities else None)
+        if unit and unit.quantity not in self.quantities:
+            return None
         if self.quantities:
-            unit = unit_in(header, self.quantities[0])
-            if unit and unit.quantity not in self.quantities:
-                return None
             found -= DURATION_WORDS if "duration" in self.quantities else UNIT_WORDS
             found |= {"<unit>"} if unit else set()
         known = " ".join((*self.ranks, self.fillers, "<unit>")).replace("+", " ").split()

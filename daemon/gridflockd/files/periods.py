@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,6 +13,7 @@ from gridflockd.files.reading import counted, quoted
 from gridflockd.files.table import Column, Table
 from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
 
+_LONDON = ZoneInfo("Europe/London")
 _HOUR_S = 3600
 _SETTLEMENT_PERIOD_S = 1800
 _RANGE = re.compile(r"(.*\d:\d\d.*?)(?: - | ?\u2013 ?|-(?=\d\d:\d\d$)(?<=^.{6}))(.*\d:\d\d.*)")
@@ -73,14 +75,22 @@ def _split_ranges(table: Table) -> Table:
 def _settlement_periods(table: Table, column: Column) -> tuple[Floats, Floats]:
     """GB half hours count from local midnight, so a day has 46, 48 or 50."""
     days = TimeColumns(headers.DATE, (table.require(headers.DATE),))
-    reader, london = TimeReader(table, [days]), ZoneInfo("Europe/London")
-    midnight_s = reader.read(days, zone=london).first
-    next_midnight_s = reader.read(days, zone=london, next_day=[True] * len(midnight_s)).first
+    moments_s = TimeReader(table, [days]).read(days, zone=_LONDON).first
+    distinct_s, place = np.unique(moments_s, return_inverse=True)
+    midnight_s, next_midnight_s = np.reshape(list(map(_london_day, distinct_s)), (-1, 2))[place].T
     period, _ = NumberReader(table, [column]).read(headers.PERIOD, column)
     end_s = midnight_s + period * _SETTLEMENT_PERIOD_S
     for index in np.flatnonzero((period < 1) | (period % 1 > 0) | (end_s > next_midnight_s)):
         table.reject(int(index), f"that day has no settlement period {period[index]:g}")
     return end_s - _SETTLEMENT_PERIOD_S, end_s
+
+
+def _london_day(moment_s: float) -> tuple[float, float]:
+    """Some exports write the settlement date as midnight in UTC, which in summer is 01:00."""
+    if np.isnan(moment_s):
+        return np.nan, np.nan
+    midnight = datetime.combine(datetime.fromtimestamp(moment_s, _LONDON).date(), time(), _LONDON)
+    return midnight.timestamp(), (midnight + timedelta(days=1)).timestamp()
 
 
 def _in_file_order(starts: Instants) -> Floats:

@@ -22,6 +22,7 @@ _CURRENCIES |= {"huf", "aud", "cad", "nzd", "currency"}
 _ELECTRIC = re.compile(r"([kmg]?)w(h?)")
 _SPELLED_OUT = (
     (re.compile(r"(?:(k)ilo|(m)ega|(g)iga)?watts?[ _-]?(?:(h)ours?)?"), r" \1\2\3w\4 "),
+    (re.compile(r"(?<![a-z])([km])[\s_]+w(?=h?(?![a-z]))"), r" \1w"),
     (re.compile(r"(?<=\b[km]w)\s*[·⋅*.-]?\s*h\b"), "h"),
     (re.compile(r"co2(?:eq?)?"), " co2 "),
     (re.compile(r"/|(?<![a-z])(?:pro|je|par)(?![a-z])"), " per "),

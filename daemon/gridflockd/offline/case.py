@@ -12,6 +12,7 @@ from gridflockd.control.curves import KW, to_ms
 from gridflockd.control.feeds import Intervals
 from gridflockd.control.settings import Settings
 from gridflockd.control.signals import Signals
+from gridflockd.control.times import format_time
 from gridflockd.files.numbers import Floats
 from gridflockd.files.sessions import Sessions
 
@@ -101,7 +102,14 @@ class Case:
         for name, (start_s, end_s, _) in self.intervals.items():
             inside_s = np.diff(np.clip([start_s, end_s], self.start_s, self.end_s), axis=0).sum()
             missing_h = (self.end_s - self.start_s - inside_s) / 3600
-            if missing_h > 1e-6 and len(self.sessions):
+            if not len(self.sessions):
+                continue
+            if inside_s == 0:
+                warnings.append(
+                    f"the {name} file covers none of the sessions' time, from "
+                    f"{format_time(self.start_s)}; every value is a rough estimate"
+                )
+            elif missing_h > 1e-6:
                 warnings.append(
                     f"the {name} is not known for {missing_h:,.2f} of the "
                     f"{(self.end_s - self.start_s) / 3600:,.2f} hours, and is estimated there"
