@@ -50,7 +50,7 @@ def plot(results):
     for column, (method, name) in enumerate(METHODS.items()):
         rates = [100 * found[:, column, 0].mean() for found in results.values()]
         bars = panel.bar(place + 0.27 * (column - 1), rates, 0.25, label=name)
-        panel.bar_label(bars, fmt="%.0f", fontsize=8, label_type="center", color="white")
+        panel.bar_label(bars, fmt="%.1f", fontsize=8, label_type="center", color="white")
         if method in PAPER:
             ends = -0.45, len(RANDOM_MEANS_KW) - 0.55
             panel.hlines(PAPER[method], *ends, f"C{column}", "--", label=f"{name} in the paper")

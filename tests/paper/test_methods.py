@@ -97,11 +97,12 @@ def test_the_selections_are_the_papers_algorithms(seed):
     assert chosen("greedy2") == second
 
 
-def test_greedy2_follows_ties_without_exploding():
+@pytest.mark.parametrize("method", ["greedy1", "greedy2"])
+def test_a_day_of_tied_slots_does_not_explode(method):
     fleet = gridflock.Fleet(0, 24, [10, 30], 5)
-    plan = gridflock.solve(fleet, np.zeros(96), method="greedy2")
+    plan = gridflock.solve(fleet, np.zeros(96), method=method)
     np.testing.assert_allclose(plan.aggregate_kw, 40 / 24, atol=1e-6)
-    assert len(plan.constraints) > 96
+    assert (len(plan.constraints) > 96) == (method == "greedy2")
 
 
 @pytest.mark.parametrize("method", ["greedy1", "greedy2"])
@@ -130,15 +131,17 @@ def test_full_availability_needs_no_cuts_when_it_holds():
 @pytest.mark.parametrize(
     ("method", "devices", "slots"),
     [
-        ("subsets", 2, 17),
-        ("combinatorial", 2, 25),
-        ("greedy1", 2, 96),
+        ("subsets", 9, 17),
+        ("combinatorial", 9, 25),
+        ("combinatorial", 20_000, 24),
         ("individual", 20_000, 96),
         ("greedy2", 3_000, 2_000),
     ],
 )
 def test_sizes_that_cannot_finish_are_refused(method, devices, slots):
-    fleet = gridflock.Fleet(0, slots, np.full(devices, 10.0), 5)
+    fleet = gridflock.Fleet.from_mask(
+        np.random.default_rng(0).random((devices, slots)) < 0.9, 10, 5
+    )
     with pytest.raises(ValueError, match=f"'{method}' cannot finish at this size.*'exact'"):
         gridflock.solve(fleet, np.zeros(slots), 1.0, method=method)
 

@@ -48,6 +48,23 @@ def projection(problem: Problem, profile_kw: Floats, most_kw: Floats | None = No
     return Problem(problem.fleet, -profile_kw, problem.slot_hours, None, limit_kw)
 
 
+def _face(
+    problem: Problem, profile_kw: Floats, levels: Floats, most_kw: Floats | None
+) -> tuple[Problem, Chain]:
+    """The projection that keeps full those sets of lowest level that the profile fills.
+
+    Those sets split it into small parts, which is far quicker for a large fleet.
+    """
+    order = np.argsort(levels, kind="stable")
+    greedy_kwh = problem.greedy_kwh(order)
+    most = np.cumsum(greedy_kwh[order])
+    full = most - np.cumsum(profile_kw[order]) * problem.slot_hours <= _TIGHT * most[-1]
+    rank = np.empty(problem.slots, np.int64)
+    rank[order] = np.cumsum(full) - full
+    face = replace(projection(problem, profile_kw, most_kw), price=rank.astype(np.float64))
+    return face, Chain(rank, greedy_kwh)
+
+
 def disaggregate(
     problem: Problem,
     profile_kw: Floats,
@@ -59,23 +76,15 @@ def disaggregate(
 ) -> Plan:
     """The plan for a general solver's profile, whose marginal costs are `levels`.
 
-    The profile is projected, to remove the solver's error, on the face where the sets of lowest
-    level that it fills stay full. Devices then obey Lemma 1 against those levels, and those sets
-    are the plan's constraints unless others are given.
+    The solver's error is projected away so that devices obey Lemma 1 against those levels. The
+    sets that stay full are the plan's constraints, unless others are given.
     """
-    hours = problem.slot_hours
-    order = np.argsort(levels, kind="stable")
-    greedy_kwh = problem.greedy_kwh(order)
-    most = np.cumsum(greedy_kwh[order])
-    full = most - np.cumsum(profile_kw[order]) * hours <= _TIGHT * most[-1]
-    rank = np.empty(problem.slots, np.int64)
-    rank[order] = np.cumsum(full) - full
-    nearest = projection(problem, profile_kw, problem.room_kwh / hours)
+    face, full = _face(problem, profile_kw, levels, problem.room_kwh / problem.slot_hours)
     return Plan(
         problem,
-        replace(nearest, price=rank.astype(np.float64)).optimum(),
+        face.optimum(),
         levels=levels,
-        constraints=Chain(rank, greedy_kwh) if constraints is None else constraints,
+        constraints=full if constraints is None else constraints,
         gap=np.nan,
         method=method,
         cuts_added=cuts_added,
@@ -117,18 +126,21 @@ class Cuts:
         single = np.eye(self.problem.slots, dtype=np.bool_)
         self.keep(Sets(single, np.array([self.problem.absorbable_kwh(row) for row in single])))
 
-    def broken_by(self, profile_kw: Floats) -> Sets:
-        """New sets that a profile overfills: none if it is deliverable.
+    def broken_by(self, profile_kw: Floats, levels: Floats | None = None) -> Sets:
+        """New sets that a profile overfills: none if it is deliverable. `levels` are a hint."""
+        nearest = projection(self.problem, profile_kw)
+        if levels is not None:
+            nearest, _ = _face(self.problem, profile_kw, levels, None)
+        found = chain(nearest)
+        return found.take(self.overfilled(found, profile_kw))
 
-        An excess like the solver's own error on the constraints that it was given does not count.
-        """
+    def overfilled(self, sets: Sets, profile_kw: Floats) -> Bools:
+        """An excess like the solver's own error on the sets that it was given does not count."""
         taken, kept = profile_kw * self.problem.slot_hours, self.sets
         error = (kept.slots @ taken - kept.energy_kwh).max(initial=0)
         error = max(error, -np.minimum(taken, 0).sum(), taken.sum() - self.total_kwh)
-        found = chain(projection(self.problem, profile_kw))
-        excess = found.slots @ taken - found.energy_kwh
         enough = max(self.tolerance * self.total_kwh, 2 * error) if self.total_kwh else np.inf
-        return found.take(excess > enough)
+        return np.asarray(sets.slots @ taken - sets.energy_kwh > enough)
 
     def constraints(self) -> tuple[Constraint, ...]:
         pairs = zip(self.sets.slots, self._energy_kwh.values(), strict=True)

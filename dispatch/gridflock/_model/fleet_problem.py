@@ -10,7 +10,15 @@ from gridflock._certificate import excess_cost
 from gridflock._kernel import Floats
 from gridflock._model.coupling import Coupling
 from gridflock._model.cuts import chain
-from gridflock._model.forms import Aggregate, Form, Individual, quickest_form, rounds, smaller_form
+from gridflock._model.forms import (
+    Aggregate,
+    Form,
+    Individual,
+    Rows,
+    quickest_form,
+    rounds,
+    smaller_form,
+)
 from gridflock._model.solvers import INTERIOR, OSQP_FIRST, Face, Options
 from gridflock._paper.selection import select
 from gridflock._plan import Plan
@@ -19,14 +27,17 @@ from gridflock._problem import Problem
 # Where slots tie, an interior-point solver is off by the root of its tolerance. That is no fault
 # of the chosen constraints, so it must not be reported as an added cut.
 _TIED = 1e-6
+_PLAIN_ROUNDS = 4
 
 
 def solve_separable(problem: Problem, method: str, exact: Plan) -> Plan:
     """One of the paper's methods; the exact plan supplies the levels, and proves the gap."""
-    form = _form(problem, method, nested=False)
+    form = _form(problem, method)
     form.cuts.tolerance = _TIED
-    FleetProblem(form, Coupling(), exact).solve(OSQP_FIRST, shortcuts=False)
-    plan = form.plan(exact.levels, method)
+    model = FleetProblem(form, Coupling(), exact)
+    if not model.solve_plainly():
+        model.solve()
+    plan = model.form.plan(exact.levels, method)
     hours = problem.slot_hours
     excess = excess_cost(problem, plan.aggregate_kw * hours, exact.aggregate_kw * hours)
     plan.gap = exact.gap + excess
@@ -35,19 +46,19 @@ def solve_separable(problem: Problem, method: str, exact: Plan) -> Plan:
 
 def solve_with_cuts(problem: Problem, method: str, coupling: Coupling, exact: Plan) -> Plan:
     """A problem with coupled slots; `exact` is its optimum without them."""
-    form = quickest_form(problem) if method == "exact" else _form(problem, method, nested=True)
+    form = quickest_form(problem) if method == "exact" else _form(problem, method)
     form.cuts.keep(chain(problem))
     model = FleetProblem(form, coupling, exact)
-    model.solve(INTERIOR, shortcuts=True)
+    model.solve()
     plan = model.form.plan(np.where(np.isinf(exact.levels), np.inf, model.levels), method)
     plan.gap = coupling.gap(problem, plan.aggregate_kw, model.form.profile_kw)
     return plan
 
 
-def _form(problem: Problem, method: str, nested: bool) -> Form:
+def _form(problem: Problem, method: str) -> Form:
     if method == "individual":
         return Individual(problem)
-    form = Aggregate(problem, nested and method != "subsets")
+    form = Aggregate(problem)
     form.cuts.keep(select(problem, method))
     return form
 
@@ -63,17 +74,24 @@ class FleetProblem:
         """The marginal price that the fleet sees, or without any price the level in kW."""
         self._reach = float(self.problem.slots)  # the fleet's whole energy in one slot, in units
 
-    def solve(self, attempts: Sequence[Options], shortcuts: bool) -> None:
-        """Add cuts until the optimum can be delivered; without `shortcuts`, broken ones only."""
-        for _ in rounds():
-            price = self._solve_relaxed(attempts)
-            if not self.form.add_cuts(*([price] if shortcuts else [])):
-                return
-            if shortcuts:
-                self.form = smaller_form(self.form)
+    def solve_plainly(self) -> bool:
+        """As in the paper, then a few rounds that add only broken cuts. True if that sufficed."""
+        for _ in range(_PLAIN_ROUNDS):
+            self._solve_relaxed(self.form.rows(nested=False), OSQP_FIRST)
+            if not self.form.add_cuts():
+                return True
+        return False
 
-    def _solve_relaxed(self, attempts: Sequence[Options]) -> Floats:
-        power, rows = self.form.power, self.form.rows()
+    def solve(self) -> None:
+        """Reach a deliverable optimum by the quickest way."""
+        for _ in rounds():
+            price = self._solve_relaxed(self.form.rows(), INTERIOR)
+            if not self.form.add_cuts(price):
+                return
+            self.form = smaller_form(self.form)
+
+    def _solve_relaxed(self, rows: Rows, attempts: Sequence[Options]) -> Floats:
+        power = self.form.power
         bounds = [rows.bounds, *self._limit()]
         aims = []
         if self.scarce:

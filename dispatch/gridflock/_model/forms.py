@@ -17,6 +17,7 @@ MOST_ROUNDS = 300
 MOST_DEVICE_VARIABLES = 1_000_000
 _SLOTS_PER_VARIABLE = 30  # beyond this the devices' slots are not even counted
 VARIABLES_PER_CUT = 30  # what one cut costs, over the rounds that it takes to find them
+_FEW_SLOTS = 16
 _ROUNDING = 1e-10
 _STRENGTHS = (3.0, 1000.0)
 
@@ -62,7 +63,7 @@ class Form:
         power = self.power.value
         return np.where(np.abs(power) > _ROUNDING, power * self.unit_kw, 0.0)
 
-    def rows(self) -> Rows:
+    def rows(self, nested: bool = True) -> Rows:
         raise NotImplementedError
 
     def add_cuts(self, *prices: Floats) -> int:
@@ -82,21 +83,18 @@ class Form:
 
 
 class Aggregate(Form):
-    """The paper's problem (2), with only the constraints in `cuts`.
+    """The paper's problem (2), with only the constraints in `cuts`."""
 
-    With `nested`, each set is stated as a change to the one before. Sets come in chains, so the
-    model is then sparse, which suits Clarabel and HiGHS but not OSQP.
-    """
+    def rows(self, nested: bool = True) -> Rows:
+        """With `nested`, each set is stated as a change to the one before.
 
-    def __init__(self, problem: Problem, nested: bool = True) -> None:
-        super().__init__(problem)
-        self._nested = nested
-
-    def rows(self) -> Rows:
+        Sets come in chains, so the model is then sparse, which suits Clarabel and HiGHS but not
+        OSQP. Over few slots there is nothing to gain.
+        """
         sets, energy_kwh = self.cuts.sets
         own = cp.Variable(self.problem.slots)
         zero, bounds = [], [-own]
-        if len(sets) and self._nested:
+        if len(sets) and nested and self.problem.slots > _FEW_SLOTS:
             taken = cp.Variable(len(sets))
             step, change = _differences(sets)
             zero.append(step @ taken - change @ own)
@@ -107,17 +105,19 @@ class Aggregate(Form):
         return Rows(own - self.power, zero, cp.hstack(bounds), missing)
 
     def add_cuts(self, *prices: Floats) -> int:
-        """With the broken sets come those that the fleet would fill in answer to `prices`.
+        """Try first the sets that the fleet would fill in answer to `prices`.
 
         At the optimum's own prices these are exactly the sets that matter, so they save most of
         the rounds. A price of 1 moves the profile by one unit.
         """
-        before = len(self.cuts)
-        self.cuts.keep(self.cuts.broken_by(self.profile_kw))
-        if len(self.cuts) > before:
-            for price in prices:
-                moved_kw = self.profile_kw - price * self.unit_kw
-                self.cuts.keep(chain(projection(self.problem, moved_kw)))
+        before, profile_kw = len(self.cuts), self.profile_kw
+        answers = [chain(projection(self.problem, profile_kw - p * self.unit_kw)) for p in prices]
+        if not any(self.cuts.overfilled(sets, profile_kw).any() for sets in answers):
+            self.cuts.keep(self.cuts.broken_by(profile_kw, prices[0] if prices else None))
+            if len(self.cuts) == before:
+                return 0
+        for sets in answers:
+            self.cuts.keep(sets)
         self.cuts_added += len(self.cuts) - before
         return len(self.cuts) - before
 
@@ -143,7 +143,7 @@ class Individual(Form):
                 "use method='exact'"
             )
 
-    def rows(self) -> Rows:
+    def rows(self, nested: bool = True) -> Rows:
         wanting = self.problem.deliverable_kwh > 0
         if not wanting.any():
             return Rows(-self.power, [], -self.power, -cp.sum(self.power, keepdims=True))
@@ -173,7 +173,7 @@ def smaller_form(form: Form) -> Form:
     """The same fleet device by device, once that is quicker to solve than its cuts."""
     if isinstance(form, Aggregate) and _within(form.problem, VARIABLES_PER_CUT * len(form.cuts)):
         devices = Individual(form.problem)
-        devices.power, devices.cuts_added = form.power, form.cuts_added
+        devices.power, devices.cuts, devices.cuts_added = form.power, form.cuts, form.cuts_added
         return devices
     return form
 

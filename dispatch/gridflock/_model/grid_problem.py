@@ -118,7 +118,7 @@ class GridProblem:
             return Individual(problem)
         if self.method == "exact":
             return quickest_form(problem)
-        form = Aggregate(problem, nested=self.method != "subsets")
+        form = Aggregate(problem)
         if self.method == "subsets":
             form.cuts.keep(select(problem, "subsets"))
         else:

@@ -60,7 +60,7 @@ class FleetVariable:
         """
         self._require_solution()
         form = self._form
-        if len(form.cuts.broken_by(form.profile_kw).slots):
+        if len(form.cuts.broken_by(form.profile_kw, self._price()).slots):
             raise ValueError("the fleet cannot deliver this solution: add_cuts() and solve again")
         plan = form.plan(self._price() / form.unit_kwh, "exact")
         plan.gap = float(np.abs(plan.aggregate_kw - form.profile_kw).mean() / form.unit_kw)

@@ -19,7 +19,7 @@ from gridflock._problem import Problem
 
 MOST_SLOTS_AS_CONSTRAINTS = 16
 MOST_SLOTS_ENUMERATED = 24
-MOST_STEPS = 6e10  # items times subsets: about half a minute
+MOST_STEPS = 2e11  # items times subsets: about half a minute
 MOST_ENTRIES = 5e7  # items times slots, held densely
 MOST_DENSE_STEPS = 1e10  # items times slots squared
 MOST_CANDIDATES = 200_000  # sets listed one by one
@@ -149,7 +149,10 @@ def combinatorial(search: Search) -> Sets:
 
 
 def greedy1(search: Search) -> Sets:
-    """M4, Algorithm 2: step down to the largest subset that alone has a lower average."""
+    """M4, Algorithm 2: step down to the largest subset that alone has a lower average.
+
+    The descent also ends where the subsets left to try are too many to enumerate.
+    """
     sets = [np.ones(len(search), np.bool_)]
     while (kept := _lower_subset(search.within(sets[-1]))) is not None:
         inner = sets[-1].copy()
@@ -170,7 +173,7 @@ def _lower_subset(search: Search) -> Bools | None:
 def _least_by_falling_size(search: Search) -> Iterator[tuple[Bools, float, float]]:
     """List the candidates while they are few, then enumerate all the remaining sizes at once."""
     slots = len(search)
-    most = min(MOST_CANDIDATES, MOST_STEPS / 10 / max(1, search.capacity.size))
+    most = min(MOST_CANDIDATES, MOST_DENSE_STEPS / 10 / max(1, search.capacity.size))
     if search.can_enumerate():
         most = min(most, 2**slots / 256)
     dropped = 1
@@ -181,7 +184,7 @@ def _least_by_falling_size(search: Search) -> Iterator[tuple[Bools, float, float
         first, second = np.argpartition(values, 1)[:2]
         yield sets[first], values[first], values[second]
         dropped += 1
-    if dropped < slots:
+    if dropped < slots and search.can_enumerate():
         table = search.enumerate() + subsets.sums(search.demand)
         best, least, next_least = subsets.least_of_each_size(table, slots)
         sets = subsets.members(best, slots)
