@@ -52,7 +52,7 @@ def main():
         results = {times: measure(repeated(log, times)) for times in (1, 2, 4, 8)}
         for times, (days, seconds, megabytes) in results.items():
             print(
-                f"| {name}, {times} times | {days:,.0f} | {times * len(log):,} | {seconds:.1f} | "
+                f"| {name} x{times} | {days:,.0f} | {times * len(log):,} | {seconds:.1f} | "
                 f"{seconds / results[1][1]:.1f} | {megabytes:.0f} | "
                 f"{megabytes / results[1][2]:.1f} |"
             )

@@ -105,32 +105,21 @@ def test_a_present_car_charges_early_to_leave_the_valley_to_coming_ones():
     assert real.aggregate_kw == pytest.approx([4, 4, 0, 0])
 
 
+def dear_hour_then_cheap(coming, present, limit_kw):
+    horizon = {"start_s": 0, "demand_kw": np.zeros(2), "slot_hours": 1}
+    price = np.array([0.3, 0.1])
+    return look_ahead(cohorts(coming), cohorts(present), **horizon, price=price, limit_kw=limit_kw)
+
+
 @pytest.mark.parametrize("coming_kwh", [11, 22])
 def test_a_cheap_hour_that_coming_cars_will_need_is_priced_up(coming_kwh):
-    outlook = look_ahead(
-        cohorts((1, 2, coming_kwh, 22)),
-        cohorts((0, 2, 5, 11)),
-        start_s=0,
-        demand_kw=np.zeros(2),
-        slot_hours=1,
-        price=np.array([0.3, 0.1]),
-        limit_kw=11,
-    )
+    outlook = dear_hour_then_cheap((1, 2, coming_kwh, 22), (0, 2, 5, 11), limit_kw=11)
     car = gridflock.Fleet([0], [2], [5], [11])
     real = gridflock.solve(car, outlook.expected_kw, slot_hours=1, price=outlook.price)
     assert real.aggregate_kw == pytest.approx([5, 0])
 
 
 def test_a_sliver_of_forecast_load_does_not_cost_a_big_fleet_its_cheap_hour():
-    price = np.array([0.3, 0.1])
-    outlook = look_ahead(
-        cohorts((1, 2, 1, 11)),
-        cohorts((0, 2, 150, 500)),
-        start_s=0,
-        demand_kw=np.zeros(2),
-        slot_hours=1,
-        price=price,
-        limit_kw=100,
-    )
+    outlook = dear_hour_then_cheap((1, 2, 1, 11), (0, 2, 150, 500), limit_kw=100)
     assert outlook.expected_kw == pytest.approx([0, 1])
-    assert outlook.price.tolist() == price.tolist()
+    assert outlook.price.tolist() == [0.3, 0.1]

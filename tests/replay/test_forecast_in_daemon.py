@@ -2,7 +2,6 @@
 
 from datetime import datetime
 
-import httpx
 import pytest
 
 from gridflockd.service.clock import ManualClock
@@ -25,4 +24,4 @@ def test_yesterdays_late_car_is_expected_after_a_restart(tmp_path):
         daemon.settle()
         # Alone, it would spread its 24 kWh over all 12 hours.
         assert daemon.device("early")["power_kw"] == pytest.approx(4, abs=0.01)
-        assert httpx.get(f"{daemon.daemon.http_url}/api/v1/status").json()["devices"] == 1
+        assert daemon.status()["devices"] == 1

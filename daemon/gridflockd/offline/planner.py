@@ -5,8 +5,11 @@ that couple slots, the log is planned piece by piece. Where nobody is plugged in
 nothing. Elsewhere a piece is planned with the days that follow it, and only its own part is kept.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
+from datetime import datetime
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +67,7 @@ class _Planner:
         self._left_kwh = case.sessions.energy_kwh.copy()
         # Sessions are in order of arrival, so all before searchsorted(t) have left by t.
         self._all_gone_s = np.maximum.accumulate(case.sessions.departure_s)
-        self._peak_kw = 0.0
+        self._peaks_kw: defaultdict[str, float] = defaultdict(float)
         self._last: tuple[float, float, dict[int, tuple[float, float]]] | None = None
         self.kept = [np.zeros((0, 4))]
         self.cuts = 0
@@ -97,12 +100,13 @@ class _Planner:
             priority=log.priority.astype(np.int64),
             efficiency=settings.efficiency,
         )
-        running = self._running(rows, start_s)
+        month = f"{datetime.fromtimestamp(start_s, ZoneInfo(settings.timezone)):%Y-%m}"
+        running = self._running(rows, start_s, self._peaks_kw[month])
         result = plan_fleet(settings, conditions, fleet, devices=devices, running=running)
         self.notes.extend(note for note in result.notes if note not in self.notes)
         self._keep(result.segments, rows, start_s, keep_s)
         total_kw = (result.aggregate_kw + conditions.demand_kw)[conditions.edges_s[:-1] < keep_s]
-        self._peak_kw = max(self._peak_kw, float(total_kw.max()))
+        self._peaks_kw[month] = max(self._peaks_kw[month], float(total_kw.max()))
         self._last = (keep_s, float(total_kw[-1]), self._switched_on(keep_s))
         self.cuts += keep_s < seen_s
         return keep_s
@@ -146,15 +150,17 @@ class _Planner:
             previous = (row, end_s)
         return state
 
-    def _running(self, rows: NDArray[np.int64], start_s: float) -> gridflock.Running:
+    def _running(
+        self, rows: NDArray[np.int64], start_s: float, peak_kw: float
+    ) -> gridflock.Running:
         """What the last piece leaves behind, so that the seam cannot be seen."""
         if self._last is None or self._last[0] < start_s:
-            return gridflock.Running(peak_so_far_kw=self._peak_kw)
+            return gridflock.Running(peak_so_far_kw=peak_kw)
         _, total_kw, state = self._last
         switches: Floats = np.array([state.get(row, (0.0, -np.inf)) for row in rows.tolist()])
         return gridflock.Running(
             power_kw=switches[:, 0],
             since_h=(start_s - switches[:, 1]) / 3600,
             previous_kw=total_kw,
-            peak_so_far_kw=self._peak_kw,
+            peak_so_far_kw=peak_kw,
         )
