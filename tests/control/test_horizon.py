@@ -361,3 +361,13 @@ def test_the_clock_alone_changes_no_schedule():
     planned = {car: rig.planned_kwh(car, 3, 4.1) for car in rig.retained}
     rig.run(2)
     assert {car: rig.planned_kwh(car, 3, 4.1) for car in rig.retained} == planned
+
+
+@pytest.mark.parametrize("arrival_h", [0, 0.24])
+@pytest.mark.parametrize("stay_h", [8.02, 30.1])
+def test_a_lone_car_draws_evenly_whenever_it_comes_and_goes(arrival_h, stay_h):
+    rig = Rig()
+    rig.register("car", arrival_h + stay_h, 30, 11, arrival=rig.at(arrival_h))
+    rig.run(1)
+    ((start, end, power_kw),) = rig.schedule("car")
+    assert (start, end, power_kw) == approx((arrival_h, arrival_h + stay_h, 30 / stay_h), abs=1e-4)

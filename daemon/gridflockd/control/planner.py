@@ -155,14 +155,18 @@ class Planner:
         settings, table = self._settings, self._table
         slot = to_ms(settings.slot_s)
         horizon = now + round(settings.horizon_hours * HOUR_MS)
-        last = int(table.closes_ms.max(initial=horizon, where=table.live()))
-        end = -(-last // slot) * slot
+        live = table.live()
+        first = int(table.arrival_ms.min(initial=FOREVER, where=live))
+        last = int(table.closes_ms.max(initial=now, where=live))
+        end = -(-max(last, horizon) // slot) * slot
+        # A slot that the fleet only partly occupies would get a whole slot's energy in that part.
+        cuts_s = first / 1000, last / 1000
         coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
         return Snapshot(
             settings,
             now,
             table.copy(COLUMNS),
-            self._signals.conditions(now / 1000, end / 1000, horizon / 1000),
+            self._signals.conditions(now / 1000, end / 1000, horizon / 1000, cuts_s=cuts_s),
             coming or None,
             self._history.previous_kw(now),
             self._history.peak_kw,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,13 +131,20 @@ class Signals:
         return np.where(self.tree.limited, room, UNLIMITED)
 
     def conditions(
-        self, start_s: float, end_s: float, fine_until_s: float | None = None
+        self,
+        start_s: float,
+        end_s: float,
+        fine_until_s: float | None = None,
+        *,
+        cuts_s: Sequence[float] = (),
     ) -> Conditions:
-        """Slots on the settings' grid, also cut where the price steps."""
+        """Slots on the settings' grid, also cut where the price steps and at `cuts_s`."""
         settings = self._settings
         fine_until = to_ms(end_s if fine_until_s is None else fine_until_s)
         slot = to_ms(settings.slot_s)
         edges = slot_edges(to_ms(start_s), to_ms(end_s), slot, fine_until, self._price_steps())
+        if cuts := [cut for cut in map(to_ms, cuts_s) if edges[0] < cut < edges[-1]]:
+            edges = np.union1d(edges, cuts)
         price = objective = carbon = None
         estimated = np.zeros(len(edges) - 1, dtype=bool)
         if "price" in self.known:
