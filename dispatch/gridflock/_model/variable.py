@@ -1,5 +1,6 @@
 """A fleet as one variable in somebody else's cvxpy model."""
 
+import math
 import operator
 from typing import Any
 
@@ -59,12 +60,9 @@ class FleetVariable:
         multipliers. Its `gap` is the share of the energy that had to move to make it exact.
         """
         self._require_solution()
-        form = self._form
-        if len(form.cuts.broken_by(form.profile_kw, self._price()).slots):
+        if len(self._form.cuts.broken_by(self._form.profile_kw, self._price()).slots):
             raise ValueError("the fleet cannot deliver this solution: add_cuts() and solve again")
-        plan = form.plan(self._price() / form.unit_kwh, "exact")
-        plan.gap = float(np.abs(plan.aggregate_kw - form.profile_kw).mean() / form.unit_kw)
-        return plan
+        return self._plan(self._price())
 
     def solve(self, problem: Any, **options: Any) -> Plan:
         """Solve a `cvxpy.Problem` with this fleet in it, adding cuts until it can be delivered.
@@ -78,14 +76,43 @@ class FleetVariable:
 
         if "solver" not in options and not problem.is_mixed_integer():
             options["solver"] = "CLARABEL"
+        deliverable: list[Floats] = []
+        bound = np.nan
         for _ in rounds():
             model = cp.Problem(problem.objective, [*problem.constraints, *self._constraints])
             model.solve(**options)
             if model.status not in cp.settings.SOLUTION_PRESENT:
                 raise ValueError(f"the model is {model.status} with this fleet in it")
+            price, stalled, bound = self._price(), _equal(model.value, bound), model.value
             if not self.add_cuts():
                 break
-        return self.plan()
+            deliverable.append(self._form.plan(price, "exact").aggregate_kw)
+            if stalled and _equal(self._best_mixture(problem, deliverable, options), bound):
+                break
+        return self._plan(price)
+
+    def _best_mixture(self, problem: Any, profiles_kw: list[Floats], options: Any) -> float:
+        """The optimum over mixtures of deliverable profiles, which are deliverable too.
+
+        Among many equal optima a simplex solver keeps finding one that needs another cut. A
+        mixture that reaches the same value ends that search.
+        """
+        import cvxpy as cp
+
+        share = cp.Variable(len(profiles_kw), nonneg=True)
+        mixed = self._form.power == share @ (np.array(profiles_kw) / self._form.unit_kw)
+        model = cp.Problem(problem.objective, [*problem.constraints, mixed, cp.sum(share) == 1])
+        try:
+            model.solve(**options)
+        except cp.SolverError:
+            return np.nan
+        return float(model.value) if model.status == cp.OPTIMAL else np.nan
+
+    def _plan(self, price: Floats) -> Plan:
+        form = self._form
+        plan = form.plan(price / form.unit_kwh, "exact")
+        plan.gap = float(np.abs(plan.aggregate_kw - form.profile_kw).mean() / form.unit_kw)
+        return plan
 
     def _restate(self) -> None:
         rows = self._form.rows()
@@ -99,3 +126,7 @@ class FleetVariable:
     def _require_solution(self) -> None:
         if self._form.power.value is None:
             raise ValueError("power_kw has no value: solve a model with its constraints first")
+
+
+def _equal(value: float, other: float) -> bool:
+    return math.isclose(value, other, rel_tol=1e-9)
