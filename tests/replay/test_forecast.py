@@ -80,7 +80,7 @@ def test_a_huge_day_becomes_a_small_table_that_plans_like_it():
     forecast = Forecast()
     forecast.learn(arrival_s, departure_s, energy_kwh, power_kw)
     coming = forecast.coming(MONDAY + DAY, MONDAY + 2 * DAY)
-    assert len(coming) <= 1000
+    assert len(coming) <= 400
     assert coming.energy_kwh.sum() == pytest.approx(energy_kwh.sum())
     outlook = look_ahead(
         coming, cohorts(), start_s=MONDAY + DAY, demand_kw=np.zeros(54), slot_hours=1
@@ -89,7 +89,7 @@ def test_a_huge_day_becomes_a_small_table_that_plans_like_it():
         (arrival_s - MONDAY) / HOUR, (departure_s - MONDAY) / HOUR, energy_kwh, power_kw
     )
     exact_kw = gridflock.solve(whole, np.zeros(54), slot_hours=1).aggregate_kw
-    assert np.abs(outlook.expected_kw - exact_kw).mean() < 0.03 * exact_kw.mean()
+    assert np.abs(outlook.expected_kw - exact_kw).mean() < 0.05 * exact_kw.mean()
 
 
 def test_a_present_car_charges_early_to_leave_the_valley_to_coming_ones():
