@@ -228,3 +228,9 @@ def trondheim_case(data_dir, start, end, kw_per_car):
         price=np.resize(hourly, hours).repeat(4),
         minimum=1.38,
     )
+
+
+def rows(segments):
+    """Device, start, end and power of every segment, rounded."""
+    columns = segments.device, segments.start_h, segments.end_h, segments.power_kw
+    return [tuple(row) for row in np.column_stack(columns).round(6).tolist()]

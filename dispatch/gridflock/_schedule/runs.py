@@ -31,18 +31,21 @@ _TRICKLE = 0.1
 
 @entry
 def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratch: Floats) -> None:
-    for device in range(len(net.rated)):
-        has_minimum = net.minimum[device] > 0
-        if has_minimum:
-            _pack_all(net, costs, device, scratch)
-        elif min_on == 0 and min_off == 0:
-            continue
-        pause = max(min_off, _SHORTEST_H) if has_minimum else min_off
-        run = max(min_on, _SHORTEST_H) if has_minimum else min_on
-        for _ in range(4):
-            _close_pauses(net, costs, device, pause)
-            if not _dissolve_runs(net, costs, device, run, scratch):
-                break
+    # A second pass, where needed, closes the pauses that the first one has freed of slivers.
+    for _ in range(2):
+        freed = False
+        for device in range(len(net.rated)):
+            shortest = _SHORTEST_H * (net.minimum[device] > 0)
+            run, pause = max(min_on, shortest), max(min_off, shortest)
+            if shortest:
+                _pack_all(net, costs, device, scratch)
+            for _ in range(4 if run or pause else 0):
+                _close_pauses(net, costs, device, pause)
+                if not _dissolve_runs(net, costs, device, run, scratch):
+                    break
+                freed = True
+        if not freed:
+            break
 
 
 @inlined
@@ -172,9 +175,35 @@ def _dissolve_runs(net: Network, costs: Costs, device: int, min_on: float, held:
         too_short = hours < min_on * (1 - 1e-9)
         if stop > first and (too_short or sliver) and not is_on(net, device, first - 1):
             dearest = 1 << 62 if too_short else price_rank(net, costs, first)
-            changed |= _dissolve(net, costs, device, first, stop, dearest, held)
+            if _dissolve(net, costs, device, first, stop, dearest, held):
+                changed = True
+            elif sliver and hours < _SHORTEST_H and stop == first + 1:
+                changed |= _put_off(net, device, first)
         first = stop + 1
     return changed
+
+
+@inlined
+def _put_off(net: Network, device: int, sliver: int) -> bool:
+    """Move a sliver that interrupts others to free time, after the device's last run if possible.
+
+    There it harms nobody, and a run usually takes it in before it is due.
+    """
+    least = net.minimum[device] * presence(net, device, sliver)
+    if headroom(net, sliver) + net.drawn[net.base[device] + sliver] >= least - NOISE_KWH:
+        return False
+    target = -1
+    for cell in range(net.stop[device] - 1, sliver, -1):
+        if target >= 0 and is_on(net, device, cell):
+            break
+        fits = headroom(net, cell) >= below_minimum(net, device, cell) - NOISE_KWH
+        if fits and arc_spare(net, device, cell) >= net.drawn[net.base[device] + sliver]:
+            target = cell
+    if target >= 0:
+        energy = min(net.drawn[net.base[device] + sliver], headroom(net, target))
+        draw(net, device, sliver, -energy)
+        draw(net, device, target, energy)
+    return target >= 0
 
 
 @part

@@ -168,6 +168,8 @@ def _tree(sites: Mapping[str, Site], horizon: Horizon, edges: Floats) -> Tree:
     parent, limit, demand = [], [], []
     children: dict[int, list[int]] = {}
     for index, (name, site) in enumerate(sites.items()):
+        if not isinstance(site, Site):
+            raise ValueError(f"site {name!r} must be a Site, not {site!r}")
         if site.parent not in position:
             raise ValueError(f"site {name!r} has the unknown parent {site.parent!r}")
         parent.append(position[site.parent])

@@ -4,6 +4,7 @@ from gridflock._kernel import Bools, Ints
 from gridflock._schedule.compiled import entry, inlined, part
 from gridflock._schedule.network import (
     GIVES,
+    NOISE_KWH,
     NOISE_SHARE,
     TAKES,
     Members,
@@ -22,6 +23,8 @@ from gridflock._schedule.network import (
 # How many partners a device tries in vain before it gives up; this keeps the work linear.
 _TRIES = 6
 _NEIGHBOURS = 64
+# A start this near is avoided even at the price of changing schedules that were not disturbed.
+_SOON_SLOTS = 2
 
 
 @entry
@@ -77,10 +80,10 @@ def hand_over(
             if was_on and state & TAKES:
                 takers[taking] = device
                 taking += _draws_later(net, finish, device, cell)
-            elif not was_on and state & GIVES and disturbed[device]:
+            elif not was_on and state & GIVES:
                 starters[starting] = device
                 starting += 1
-        _replace_starters(net, cell, finish, takers, taking, starters, starting)
+        _replace_starters(net, cell, disturbed, finish, takers, taking, starters, starting)
         if has_minimum and net.parent[cell] >= 0:
             _lift_stranded(net, members, cell, finish)
 
@@ -94,19 +97,36 @@ def _draws_later(net: Network, finish: Ints, device: int, cell: int) -> bool:
 
 @inlined
 def _replace_starters(
-    net: Network, cell: int, finish: Ints, takers: Ints, taking: int, starters: Ints, starting: int
+    net: Network,
+    cell: int,
+    disturbed: Bools,
+    finish: Ints,
+    takers: Ints,
+    taking: int,
+    starters: Ints,
+    starting: int,
 ) -> None:
-    """Starters come in order of departure. One that must start becomes a taker for the rest."""
+    """Starters come in order of departure, those that would stop again at once coming last.
+
+    One that must start becomes a taker for the rest.
+    """
     turn = 0
-    for index in range(starting):
-        giver, failures = starters[index], 0
+    for index in range(2 * starting):
+        giver, failures = starters[index % starting], 0
+        brief = giver >= 0 and not is_on(net, giver, cell + 1)
+        if giver < 0 or (brief and index < starting):
+            continue
+        starters[index % starting] = -1
         while is_on(net, giver, cell) and failures < min(taking, _TRIES):
             turn = turn % taking
             taker = takers[turn]
             # A taker that would outlast the giver's stay only puts off its own interruption.
-            if finish[taker] < net.stop[giver]:
-                energy = _passable(net, giver, taker, cell)
-                _exchange(net, finish, giver, taker, cell, energy, cell + 1, False)
+            worthwhile = brief or finish[taker] < net.stop[giver]
+            due = net.slot[cell] <= _SOON_SLOTS or disturbed[giver] or disturbed[taker]
+            if worthwhile and due:
+                for adjoining in (True, False):
+                    energy = _passable(net, giver, taker, cell)
+                    _exchange(net, finish, giver, taker, cell, energy, cell + 1, adjoining)
             if _can_take(net, finish, taker, cell):
                 failures += 1
                 turn += is_on(net, giver, cell)
@@ -120,10 +140,11 @@ def _replace_starters(
 
 @inlined
 def _passable(net: Network, giver: int, taker: int, cell: int) -> float:
-    """All of the giver's energy, or as much as leaves it at its minimum."""
+    """What the taker can take, unless that would drop the giver below its minimum."""
     held, spare = net.drawn[net.base[giver] + cell], arc_spare(net, taker, cell)
-    above = held - net.minimum[giver] * presence(net, giver, cell)
-    return float(held if held <= spare else max(min(spare, above), 0.0))
+    if held <= spare + NOISE_KWH or below_minimum(net, giver, cell) > 0:
+        return float(min(held, spare))
+    return float(min(spare, held - net.minimum[giver] * presence(net, giver, cell)))
 
 
 @inlined

@@ -25,6 +25,7 @@ from gridflock._schedule.network import (
 )
 
 _BINS = 32
+_STAGES = 6
 DUST_KWH = 1e-8
 """Not worth a start."""
 
@@ -151,8 +152,7 @@ def _share(net: Network, sheet: _Sheet, way: int) -> float:
     hours = net.end[root] - net.start[root]
     for index in range(sheet.used[_CELLS]):
         sheet.ledger[sheet.zone[sheet.cell[index]], 0] = sheet.room[sheet.cell[index]]
-    # Steady claims first, then part-time and then yielding ones, each with the fuller ones first.
-    for stage in range(5):
+    for stage in range(_STAGES):
         for claim in range(sheet.used[_CLAIMS]):
             device, cell = sheet.claim_device[claim], sheet.claim_cell[claim]
             power, minimum = net.drawn[net.base[device] + cell] / hours, net.minimum[device]
@@ -164,13 +164,23 @@ def _share(net: Network, sheet: _Sheet, way: int) -> float:
                 sheet.lost[claim] = 0.0
                 sheet.reserved[claim] = power if steady else 0.0 if part_time else minimum
                 _book(net, sheet, cell, 0, sheet.reserved[claim])
-            elif not steady and stage == (1 if part_time else 3) + (power < net.rated[device] / 2):
+            elif not steady and stage == _stage(net, device, cell, part_time, power):
                 if part_time:
                     sheet.lost[claim] = _run_part_time(net, sheet, device, cell, way)
                 else:
                     sheet.lost[claim] = _yield(net, sheet, device, cell, sheet.reserved[claim])
                 lost += sheet.lost[claim]
     return lost
+
+
+@inlined
+def _stage(net: Network, device: int, cell: int, part_time: bool, power: float) -> int:
+    """Who books when. Stage 0 is for steady power; those with the least choice follow."""
+    if not part_time:
+        return 4 + (power < net.rated[device] / 2)
+    if is_on(net, device, cell - 1):
+        return 1
+    return 2 if is_on(net, device, cell + 1) else 3
 
 
 @inlined
