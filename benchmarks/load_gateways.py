@@ -18,6 +18,7 @@ import tempfile
 from benchmarks.load_fleet import DEADLINE_S, START, Wire, demand, memory_mb, registration
 from gridflockd.control.settings import Settings
 from gridflockd.service.clock import ManualClock
+from gridflockd.service.tuning import tune_process
 from tests.support.daemon import DaemonThread
 from tests.support.servers import Mosquitto, wait_until
 
@@ -71,6 +72,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--devices", type=int, default=1_000_000)
     devices = parser.parse_args().devices
+    tune_process()
     clock = ManualClock(START)
     settings = {"solve_timeout_seconds": 600, "planning": Settings(valid_minutes=24 * 60)}
     with (

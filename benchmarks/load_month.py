@@ -1,9 +1,10 @@
-"""Thirty days on a fast clock, through Mosquitto: do memory and the database level off?
+"""Sixty days on a fast clock, through Mosquitto: do memory and the database level off?
 
-    python -m benchmarks.load_month [--days 30] [--sessions-per-day 480]
+    python -m benchmarks.load_month [--days 60] [--sessions-per-day 480]
 
 Every session has a new device id, which is the worst case for anything kept by id. History is kept
-for 7 days, so that it fills well within the run. The clock steps an hour at a time.
+for 7 days, so that it fills well within the run. The forecast remembers 28 days, which is why the
+run is twice that. The clock steps an hour at a time.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from gridflockd.config import Config
 from gridflockd.control.settings import Settings
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.daemon import Daemon
+from gridflockd.service.tuning import tune_process
 from tests.support.daemon import stamp
 from tests.support.servers import Mosquitto
 
@@ -58,7 +60,7 @@ async def live(folder: Path, broker: Mosquitto, days: int, per_day: int) -> dict
                 clock.set(START + hour * 3600)
                 await live_an_hour(daemon, wire, hour, per_day // 24)
                 day, rest = divmod(hour + 1, 24)
-                if rest == 0 and (day % 5 == 0 or day in (1, days)):
+                if rest == 0 and (day % 10 == 0 or day in (1, days)):
                     disk_mb = sum(f.stat().st_size for f in folder.iterdir()) / 1e6  # noqa: ASYNC240
                     sizes[day] = f"{memory_mb(os.getpid(), 'VmRSS'):.1f} | {disk_mb:.2f}"
         assert not daemon.registry.get_sample_value("gridflock_solve_failures_total")
@@ -67,9 +69,10 @@ async def live(folder: Path, broker: Mosquitto, days: int, per_day: int) -> dict
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--days", type=int, default=30)
+    parser.add_argument("--days", type=int, default=60)
     parser.add_argument("--sessions-per-day", type=int, default=480)
     options = parser.parse_args()
+    tune_process()
     with tempfile.TemporaryDirectory() as folder, Mosquitto() as broker:
         sizes = asyncio.run(live(Path(folder), broker, options.days, options.sessions_per_day))
     print("| Day | Memory, MB | Database with its log, MB |\n|---|---|---|")

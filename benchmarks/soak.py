@@ -56,12 +56,14 @@ def kill_rounds(folder: Path, broker: Mosquitto, database: str, rounds: int, see
         daemon.wait_ready()
         streaming = pool.submit(stream, devices, names, stop)
         try:
-            for _ in range(rounds):
+            for round_ in range(1, rounds + 1):
                 # Soon after its first ack, the daemon is in the thick of the backlog.
                 heard = len(devices.heard)
                 wait_until(lambda n=heard: len(devices.heard) > n, "an ack", START_DEADLINE_S)
                 time.sleep(chance.choice((0.01, 0.1, 1.5)) * chance.random())
                 daemon.kill()
+                if round_ % 10 == 0:
+                    print(f"{database.partition(':')[0]}: {round_} kills", file=sys.stderr)
                 daemon.start()
                 time.sleep(0.2)  # The last acks of the dead daemon are no sign of the new one.
         finally:

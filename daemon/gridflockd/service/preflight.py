@@ -39,8 +39,8 @@ async def try_broker(config: Config, broker: Broker, *, echo: bool) -> str:
         ):
             if not await first.answers():
                 raise StartError(
-                    f"the broker at {broker.address} allows this user one connection, and the daemon"
-                    " needs two. In Mosquitto, use a listener without use_username_as_clientid."
+                    f"the broker at {broker.address} allows this user one connection, and the"
+                    " daemon needs two. Use a listener without use_username_as_clientid."
                 )
             if echo:
                 await first.listen_to([topic])

@@ -6,24 +6,22 @@ import gc
 import logging
 import os
 import signal
-import sys
 import threading
 
 from gridflockd.config import Config, unknown_variables
 from gridflockd.service import logs, systemd
 from gridflockd.service.daemon import Daemon
+from gridflockd.service.tuning import tune_process
 
 log = logging.getLogger(__name__)
 
-# The event loop gives up the interpreter lock at every system call. While a thread plans or
-# compiles, it waits this long each time to get it back; the default is 5 ms.
-SWITCH_INTERVAL_S = 0.0005
 _HEARTBEAT_S = 2.0
 _START_EXTENSION_US = 60_000_000
 
 
 def serve(config: Config) -> None:
     """Run until SIGTERM or SIGINT, then drain."""
+    tune_process()
     asyncio.run(_serve(config))
     if any(thread.name in ("compile", "solve") for thread in threading.enumerate()):
         # All is saved. Unloading the libraries under a thread that runs their code could crash.
@@ -36,7 +34,6 @@ async def _serve(config: Config) -> None:
     logs.set_up(config.log_level, config.log_format, daemon.secrets)
     for sentence in unknown_variables():
         log.warning(sentence)
-    sys.setswitchinterval(SWITCH_INTERVAL_S)
     ready = asyncio.Event()
     running = asyncio.create_task(_run(daemon, ready))
     heartbeat = asyncio.create_task(_beat(ready))
