@@ -75,7 +75,8 @@ def objective(priced):
 
 def sites_against_none(devices):
     print(
-        f"\n| {devices:,} devices | No sites | {devices // DEVICES_PER_SITE:,} sites | Ratio | Site slots at the limit | Gap |"
+        f"\n| {devices:,} devices | No sites | {devices // DEVICES_PER_SITE:,} sites | Ratio "
+        "| Site slots at the limit | Gap |"
     )
     print("|---|---|---|---|---|---|")
     for priced in (False, True):
@@ -99,6 +100,15 @@ def replans(devices):
             print(f"| {objective(priced)}, {kind} | {seconds:.2f} s | {share:.2%} |")
 
 
+def one_limit(devices):
+    print("\n| One binding limit over all, hourly prices | Re-plan | Gap |\n|---|---|---|")
+    for size in (devices // 100, devices // 10, devices):
+        night = Night(size, True, True)
+        night.horizon = replace(night.horizon, limit_kw=8.3 * size)
+        seconds, _ = night.replan(False)
+        print(f"| {size:,} devices | {seconds:.2f} s | {night.plan(False).gap:.0e} |")
+
+
 def growth(devices):
     print(
         "\n| Re-plan, hourly prices, no sites | Time | Peak memory of the process |\n|---|---|---|"
@@ -111,7 +121,8 @@ def growth(devices):
 
 def garages(data_dir):
     print(
-        "\n| Garage limit | Share of the need that the LP meets | Energy against the LP | Cost per kWh against the LP | Starts: median, mean |"
+        "\n| Garage limit | Share of the need that the LP meets | Energy against the LP "
+        "| Cost per kWh against the LP | Starts: median, mean |"
     )
     print("|---|---|---|---|---|")
     month = data_dir, "2019-11-01", "2019-12-01"
@@ -146,6 +157,7 @@ def main(devices=100_000):
     growth(devices)
     sites_against_none(devices)
     replans(devices)
+    one_limit(devices)
     if folder := os.environ.get("GRIDFLOCK_DATA"):
         garages(Path(folder))
         span(Path(folder))

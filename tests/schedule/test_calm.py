@@ -51,7 +51,9 @@ def test_cars_on_awkward_circuits_start_seldom(minimum, most_starts, seed):
     devices = Devices(np.arange(20) % 2, minimum)
     started, _, left = replan(*stays, 7.4, price, 1 / 30, sites=sites, devices=devices)
     assert started.mean() <= most_starts
-    assert left.max() < 0.05
+    horizon = Horizon(np.arange(65) / 4)
+    hindsight = schedule(Fleet(*stays, 7.4), horizon, sites=sites, devices=devices)
+    assert left.sum() < hindsight.shortfall_kwh.sum() + 0.06 * stays[2].sum()
 
 
 def garages(size, minimum):

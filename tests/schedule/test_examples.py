@@ -157,3 +157,10 @@ def test_a_site_that_breaks_the_ramp_is_reported():
     assert not result.shortfall_kwh.any()
     assert "off the target" in result.notes[0] and "ramp limit of 1 kW" in result.notes[1]
     assert result.gap == approx(0.5, abs=1e-3)
+
+
+def test_a_ramp_limit_under_a_limit_that_demands_export():
+    horizon = Horizon(HOURS, demand_kw=-10, limit_kw=-4, price=[1, 2, 3, 4])
+    options = {"policy": Policy(ramp_kw=4), "running": Running(previous_kw=-10)}
+    result = schedule(Fleet(0, 4, 12, 20), horizon, **options)
+    assert result.aggregate_kw == approx([4, 6, 2, 0], abs=1e-3)

@@ -75,3 +75,20 @@ def test_a_month_of_real_garages(data_dir, kw_per_car):
     assert drawn >= 0.995 * most
     assert result.cost / drawn == pytest.approx(programme.least_cost(most) / most, rel=0.01)
     assert np.median(starts(result.segments)) <= 3
+
+
+def test_no_start_is_planned_for_a_second():
+    fleet, horizon = Fleet(0, [1, 1], [7.999, 5], 8), Horizon([0, 1], limit_kw=8)
+    result = schedule(fleet, horizon, devices=Devices(min_power_kw=8, priority=[1, 0]))
+    assert starts(result.segments).tolist() == [1, 0]
+    assert result.shortfall_kwh.tolist() == [0, 5]
+
+
+@pytest.mark.parametrize("apart_h", [1e-15, 1e-12, 1e-8])
+def test_events_that_differ_only_by_rounding(apart_h):
+    for seed in range(60):
+        case, rng = random_case(seed, devices=30), np.random.default_rng(seed)
+        case.start = case.start + rng.normal(0, apart_h, len(case.start))
+        case.end = np.maximum(case.start, case.end + rng.normal(0, apart_h, len(case.start)))
+        case.minimum = case.rated * rng.choice([0, 0.2, 1], len(case.rated))
+        assert_executable(case, case.schedule(min_on_h=0.3, min_off_h=0.3).segments)

@@ -32,8 +32,8 @@ class Bound:
 
     def gap(self, task: Task, drawn_kwh: Floats, aggregate_kw: Floats) -> float:
         value, scale = objective(task, aggregate_kw)
-        above = (value - self.constant - float(self.device_cost @ drawn_kwh)) / max(scale, 1e-9)
-        missing = (self.most_kwh - float(drawn_kwh.sum())) / max(self.most_kwh, 1e-9)
+        above = (value - self.constant - float(self.device_cost @ drawn_kwh)) / max(scale, 1e-3)
+        missing = (self.most_kwh - float(drawn_kwh.sum())) / max(self.most_kwh, 1.0)
         return max(above, missing, 0.0)
 
 

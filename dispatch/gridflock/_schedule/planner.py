@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._kernel import Bools, Ints
+from gridflock._schedule.blips import without_blips
 from gridflock._schedule.bound import Bound
 from gridflock._schedule.calm import saves_too_little
 from gridflock._schedule.flow import LOST_KWH, Flow
@@ -26,7 +27,12 @@ class Outcome:
     bound: Callable[[], Bound]
 
 
-def plan(task: Task, top_up: bool = True) -> Outcome:
+def plan(task: Task) -> Outcome:
+    outcome = _plan(task, top_up=True)
+    return Outcome(without_blips(task, outcome.segments), outcome.bound)
+
+
+def _plan(task: Task, top_up: bool) -> Outcome:
     zones = arrange(task)
     rows = np.empty_like(zones.order)
     rows[zones.order] = np.arange(len(rows))
@@ -46,7 +52,7 @@ def plan(task: Task, top_up: bool = True) -> Outcome:
             calm = flow.repaired().take(rows)
             segments = calm if saves_too_little(task, segments, calm, switched) else segments
     if top_up and segments.energy_kwh().sum() < most_kwh - _MISSED_KWH:
-        segments = merged(segments, plan(around(task, segments), top_up=False).segments)
+        segments = merged(segments, _plan(around(task, segments), top_up=False).segments)
     return Outcome(segments, bound)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from gridflock._kernel import Floats
 from gridflock._schedule.compiled import entry, inlined, part
 from gridflock._schedule.network import (
+    NOISE_KW,
     NOISE_KWH,
     TAKES,
     Costs,
@@ -46,6 +47,12 @@ def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratc
                 freed = True
         if not freed:
             break
+
+
+@inlined
+def _fits(net: Network, cell: int, energy: float) -> bool:
+    """The tolerance is one of power: in a cell of a nanosecond, any energy is a lot."""
+    return bool(energy <= headroom(net, cell) + NOISE_KW * (net.end[cell] - net.start[cell]))
 
 
 @inlined
@@ -92,9 +99,7 @@ def _pack(net: Network, costs: Costs, device: int, first: int, stop: int, held: 
             cell = _quietest_start(net, costs, device, first, stop, energy / net.minimum[device])
     for _ in range(stop - first):
         least = net.minimum[device] * presence(net, device, cell)
-        placed = min(
-            energy, least if least <= headroom(net, cell) + NOISE_KWH else held[cell - first]
-        )
+        placed = min(energy, least if _fits(net, cell, least) else held[cell - first])
         draw(net, device, cell, placed)
         energy -= placed
         cell = cell + way if cell + way < stop else first
@@ -148,7 +153,7 @@ def _bridge(net: Network, device: int, first: int, stop: int, last: int) -> int:
     base = net.base[device]
     for cell in range(first, stop):
         lack = power * presence(net, device, cell) - net.drawn[base + cell]
-        if not net.state[base + cell] & TAKES or lack > headroom(net, cell) + NOISE_KWH:
+        if not net.state[base + cell] & TAKES or not _fits(net, cell, lack):
             return last
     for cell in range(first, stop):
         lack = power * presence(net, device, cell) - net.drawn[base + cell]
@@ -189,14 +194,13 @@ def _put_off(net: Network, device: int, sliver: int) -> bool:
 
     There it harms nobody, and a run usually takes it in before it is due.
     """
-    least = net.minimum[device] * presence(net, device, sliver)
-    if headroom(net, sliver) + net.drawn[net.base[device] + sliver] >= least - NOISE_KWH:
+    if _fits(net, sliver, below_minimum(net, device, sliver)):
         return False
     target = -1
     for cell in range(net.stop[device] - 1, sliver, -1):
         if target >= 0 and is_on(net, device, cell):
             break
-        fits = headroom(net, cell) >= below_minimum(net, device, cell) - NOISE_KWH
+        fits = _fits(net, cell, below_minimum(net, device, cell))
         if fits and arc_spare(net, device, cell) >= net.drawn[net.base[device] + sliver]:
             target = cell
     if target >= 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridflock._fleet import Fleet
 from gridflock._kernel import Floats
-from gridflock._schedule.steps import Level, Steps, slot_means
+from gridflock._schedule.steps import Steps, slot_means
 from gridflock._schedule.task import Task
 from gridflock._schedule.zones import rooms
 from gridflock._solve import solve
@@ -74,21 +74,23 @@ def find_target(task: Task) -> Target | None:
         return Steps(task.edges[:-1], values).means(even)
 
     windows, other = task.windows, regridded(task.other_kw)
-    room: Level = rooms(task.tree)[-1]
+    limit = other + slot_means(rooms(task.tree)[-1], even)
+    # `solve` takes no limit below zero, and lifting every load alike changes nothing.
+    lift, previous = max(-float(limit.min()), 0.0), task.previous_kw
     fleet = Fleet.from_windows(
         windows.device, windows.start_h, windows.end_h, task.needed_kwh, task.rated_kw
     )
     result = solve(
         fleet,
-        other,
+        other + lift,
         hours,
         price=None if task.price is None else regridded(task.price),
-        limit_kw=None if room == np.inf else other + slot_means(room, even),
+        limit_kw=None if limit.min() == np.inf else limit + lift,
         method=policy.method,
         ramp_kw=policy.ramp_kw,
         peak_price=policy.peak_price,
-        previous_kw=None if policy.ramp_kw is None else task.previous_kw,
-        peak_so_far_kw=None if policy.peak_price is None else task.peak_so_far_kw,
+        previous_kw=None if policy.ramp_kw is None or previous is None else previous + lift,
+        peak_so_far_kw=None if policy.peak_price is None else task.peak_so_far_kw + lift,
     )
     # The last even slot may overhang the horizon; its energy belongs to the part inside.
     profile = np.array(result.aggregate_kw)

@@ -177,7 +177,7 @@ def _share(net: Network, sheet: _Sheet, way: int) -> float:
 def _stage(net: Network, device: int, cell: int, part_time: bool, power: float) -> int:
     """Who books when. Stage 0 is for steady power; those with the least choice follow."""
     if not part_time:
-        return 4 + (power < net.rated[device] / 2)
+        return 5 if power < net.rated[device] / 2 else 4
     if is_on(net, device, cell - 1):
         return 1
     return 2 if is_on(net, device, cell + 1) else 3

@@ -1,0 +1,32 @@
+"""Dropping runs too short for a charger to follow. Drawing less can break no limit."""
+
+import numpy as np
+
+from gridflock._schedule.segments import Segments, offsets_of
+from gridflock._schedule.task import Task
+
+_BLIP_H = 30 / 3600
+# A blip goes if it holds less than this, or less than this share of what its device lacks anyway.
+_TRIFLE_KWH = 0.002
+_TRIFLE_SHARE = 0.1
+
+
+def without_blips(task: Task, segments: Segments) -> Segments:
+    """Only a minimum power makes them: as the last turn in a full circuit, or a last few Wh."""
+    device, start, end = segments.device, segments.start_h, segments.end_h
+    hours = end - start
+    if not task.minimum_kw.any() or hours.min(initial=np.inf) >= _BLIP_H:
+        return segments
+    opens = np.append(True, (start[1:] > end[:-1]) | (device[1:] != device[:-1]))
+    firsts = opens.nonzero()[0]
+    owner, energy = device[firsts], np.add.reduceat(hours * segments.power_kw, firsts)
+    lacking = (task.needed_kwh - segments.energy_kwh())[owner]
+    goes_on = (start[firsts] == np.broadcast_to(task.free_h, len(segments))[owner]) & (
+        task.running_kw[owner] > 0
+    )
+    blip = (np.add.reduceat(hours, firsts) < _BLIP_H) & ~goes_on & (task.minimum_kw[owner] > 0)
+    blip &= energy < np.maximum(_TRIFLE_KWH, _TRIFLE_SHARE * lacking)
+    kept = ~blip[opens.cumsum() - 1]
+    return Segments(
+        offsets_of(kept)[segments.offsets], start[kept], end[kept], segments.power_kw[kept]
+    )
