@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from gridflockd.control.curves import (
     FOREVER,
     NO_PIECES,
-    NO_ROWS,
     UNLIMITED,
     Curve,
     Flags,
@@ -138,11 +137,11 @@ class Signals:
         *,
         cuts_s: Sequence[float] = (),
     ) -> Conditions:
-        """Slots on the settings' grid, also cut where the price steps and at `cuts_s`."""
+        """Slots on the settings' grid, also cut where a signal steps and at `cuts_s`."""
         settings = self._settings
         fine_until = to_ms(end_s if fine_until_s is None else fine_until_s)
         slot = to_ms(settings.slot_s)
-        edges = slot_edges(to_ms(start_s), to_ms(end_s), slot, fine_until, self._price_steps())
+        edges = slot_edges(to_ms(start_s), to_ms(end_s), slot, fine_until, self._steps())
         if cuts := [cut for cut in map(to_ms, cuts_s) if edges[0] < cut < edges[-1]]:
             edges = np.union1d(edges, cuts)
         price = objective = carbon = None
@@ -176,8 +175,7 @@ class Signals:
     def faults(self, now_s: float) -> list[str]:
         """One sentence for each feed that has stopped."""
         faults = []
-        guessed = ["price", *(["carbon"] if self._settings.carbon_price_per_kg else [])]
-        for name in guessed + ([] if self._guards_top_demand() else ["demand"]):
+        for name in self._weighed() + ([] if self._guards_top_demand() else ["demand"]):
             if name in self.known and (last := float(self.known[name].end_s[-1])) <= now_s:
                 faults.append(
                     f"the {name} feed has stopped: its last value ended at {format_time(last)}, "
@@ -214,14 +212,24 @@ class Signals:
             self._joined = Pieces.join(*self._limits), Pieces.join(*self._demands)
         return self._joined
 
-    def _price_steps(self) -> Ints:
-        if "price" not in self.known:
-            return NO_ROWS
-        start, end, value = self.known["price"]
-        steps = np.ones(len(start) + 1, dtype=bool)
-        steps[1:-1] = (value[1:] != value[:-1]) | (start[1:] != end[:-1])
-        before_gap = np.append(end[:-1] != start[1:], True)
-        return _ms(np.concatenate([start[steps[:-1]], end[before_gap]]))
+    def _steps(self) -> Iterator[Ints]:
+        """When each signal that shapes the plan steps."""
+        for name in self._weighed():
+            if name in self.known:
+                start, end, value = self.known[name]
+                steps = np.ones(len(start) + 1, dtype=bool)
+                steps[1:-1] = (value[1:] != value[:-1]) | (start[1:] != end[:-1])
+                before_gap = np.append(end[:-1] != start[1:], True)
+                yield _ms(np.concatenate([start[steps[:-1]], end[before_gap]]))
+        # A ramp limit counts per slot, so more slots would loosen it. And the end of a live meter's
+        # last value is no step: a cut there would move every setpoint at every reading.
+        if "demand" in self.known and self._settings.ramp_kw is None:
+            start, end, value = self.known["demand"]
+            yield _ms(start[1:][(value[1:] != value[:-1]) & (start[1:] == end[:-1])])
+
+    def _weighed(self) -> list[str]:
+        """The signals that make up the price to plan with."""
+        return ["price", "carbon"] if self._settings.carbon_price_per_kg else ["price"]
 
     def _limit(self, node: int) -> Pieces:
         """A signal can lower the configured limit, but never raise it."""

@@ -1,8 +1,10 @@
 """The slots of a plan, and the value of a signal in each of them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from gridflockd.control.curves import HOUR_MS, NO_ROWS, Flags, Floats, Ints
+from gridflockd.control.curves import HOUR_MS, Flags, Floats, Ints
 from gridflockd.control.feeds import Intervals
 
 _DAY_S = 86_400.0
@@ -12,15 +14,16 @@ _TAIL = ((24, 1), (6 * 24, 4), (30 * 24, 24), (None, 7 * 24))
 _CUTS_PER_SLOT = 3
 
 
-def slot_edges(start: int, end: int, slot: int, fine_until: int, cuts: Ints = NO_ROWS) -> Ints:
+def slot_edges(start: int, end: int, slot: int, fine_until: int, steps: Iterable[Ints]) -> Ints:
     """From `start` to `end`: slots on the clock's grid, ever longer ones past `fine_until`, and
-    a cut at each of `cuts` before it, unless those are far finer than the grid."""
+    a cut at each signal's `steps` before it, unless those are far finer than the grid."""
     fine_until = min(-(-fine_until // slot) * slot, end)
     grid = _multiples(slot, start, fine_until)
-    cuts = cuts[(cuts > start) & (cuts < fine_until)]
     parts = [np.array([start, max(fine_until, start), end]), grid]
-    if len(cuts) <= _CUTS_PER_SLOT * (len(grid) + 8):
-        parts.append(cuts)
+    for moments in steps:
+        cuts = moments[(moments > start) & (moments < fine_until)]
+        if len(cuts) <= _CUTS_PER_SLOT * (len(grid) + 8):
+            parts.append(cuts)
     reached = fine_until
     for hours, slot_hours in _TAIL:
         until = end if hours is None else min(fine_until + hours * HOUR_MS, end)
