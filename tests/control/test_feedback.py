@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 
-from control.rig import HOUR, Rig
+from control.rig import HOUR, Rig, iso
 
 
 def metering(rig, *cars, late_s=0.0):
@@ -166,3 +166,94 @@ def test_a_silent_device_keeps_the_setpoint_that_it_may_have_missed_the_end_of()
     rig.register("new", 1, 11, 11)
     rig.run(1)
     assert rig.drawn["new"] < 5.6
+
+
+def backlog(rig, car, hours):
+    """Let time pass, and return the readings that a car took each minute without sending them."""
+    readings = []
+    rig.run(hours, 60, lambda: readings.append({"at": iso(rig.now), "total_kwh": rig.drawn[car]}))
+    return readings
+
+
+@pytest.mark.parametrize("metered_before", [False, True])
+@pytest.mark.parametrize("hours", [0.9, 2.5])
+@pytest.mark.parametrize("limits", [(11, 0, 0), (11, 3, 3), (3, 11, 11), (11, 0, 11)])
+def test_a_backlog_of_readings_counts_once_and_slows_nobody(limits, hours, metered_before):
+    rig = Rig(sites={"site": {}}, silence_minutes=600)
+    rig.signal("sites/site/limit", limits, each=hours / 3)
+    rig.register("car", 6, 100, 11, site="site")
+    if metered_before:
+        rig.meter("car", 0)
+    for reading in backlog(rig, "car", hours):
+        rig.send("devices/car/meter", reading)
+    rig.settle()
+    assert rig.drawn["car"] - 0.2 <= rig.view("car")["delivered_kwh"] <= rig.drawn["car"] + 0.01
+    assert rig.schedule("car")[-1][2] == 11
+
+
+@pytest.mark.parametrize("queued", [False, True])
+def test_a_car_is_not_judged_by_the_time_that_the_daemon_was_away(queued):
+    rig = Rig(sites={"site": {}})
+    rig.signal("sites/site/limit", [3], each=0.1)
+    rig.register("car", 4, 60, 11, site="site")
+    rig.meter("car", 0)
+    rig.settle()
+    rig.now += 1500  # A simple device stays at 3 kW, whatever its schedule says.
+    rig.restart()
+    rig.settle()
+    for minute in range(1 if queued else 25, 26):
+        rig.meter("car", 3 * minute / 60, late_s=1500 - 60 * minute)
+    rig.settle()
+    assert rig.view("car")["delivered_kwh"] == approx(1.25)
+    assert rig.retained["car"]["power_kw"] == 11
+
+
+def test_a_slow_car_is_noticed_through_readings_that_always_lag():
+    rig = Rig()
+    rig.register("car", 8, 100, 11)
+    rig.car_kw["car"] = lambda offered: min(offered, 7)
+    rig.run(0.7, 300, lambda: rig.meter("car", rig.drawn["car"] - 7 * 200 / HOUR, late_s=200))
+    assert rig.retained["car"]["power_kw"] == approx(7, abs=0.05)
+
+
+def test_readings_of_the_stay_count_however_late_they_come():
+    rig = Rig()
+    rig.register("car", 8, 20, 11, arrival=rig.at(-3))
+    for total, late_h in [(900, 4), (1000, 3), (1008, 2), (1009, 0)]:
+        rig.meter("car", total, late_s=late_h * HOUR)
+    assert rig.view("car")["delivered_kwh"] == 9
+
+
+def reporting_power(rig, car, most_kw):
+    rig.car_kw[car] = lambda offered: min(offered, most_kw)
+    return lambda: rig.meter(
+        car, rig.drawn[car], power_kw=min(rig.holding[car]["power_kw"], most_kw)
+    )
+
+
+def test_a_single_phase_car_on_a_three_phase_charger_stays_known_as_slow():
+    rig = Rig()
+    rig.prices(0.1, 0.5, 0.4, 0.4, 0.3, 0.3, 0.2, 0.2)
+    rig.register("car", 8, 18, 22)
+    rig.meter("car", 0)
+    read = reporting_power(rig, "car", 3.7)
+    rig.run(0.9, 120, read)
+    assert max(kw for _, _, kw in rig.schedule("car")) == 3.7
+    rig.run(8, 120, read)
+    assert rig.drawn["car"] == approx(18, abs=0.05)
+
+
+@pytest.mark.parametrize("with_power", [False, True])
+def test_trying_full_power_again_never_makes_a_slow_car_wait(with_power):
+    rig = Rig()
+    rig.prices(0.1, 0.5, 0.5, 0.5, 0.4, 0.3, 0.2, 0.2)
+    rig.register("car", 8, 60, 11)
+    rig.meter("car", 0)
+    read = reporting_power(rig, "car", 7)
+    rig.run(0.4, 60, read if with_power else lambda: rig.meter("car", rig.drawn["car"]))
+    told = len(rig.published)
+    rig.run(7.9, 60, read if with_power else lambda: rig.meter("car", rig.drawn["car"]))
+    assert (rig.drawn["car"], rig.starts("car")) == (approx(7 * 7.9, abs=0.05), 1)
+    assert all(sent["shortfall_kwh"] == approx(4, abs=0.2) for _, sent in rig.published[told:])
+    offered = [sent["power_kw"] for _, sent in rig.published[told:]]
+    assert offered.count(11) >= 5 and offered.count(7) >= 5

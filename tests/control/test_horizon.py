@@ -371,3 +371,26 @@ def test_a_lone_car_draws_evenly_whenever_it_comes_and_goes(arrival_h, stay_h):
     rig.run(1)
     ((start, end, power_kw),) = rig.schedule("car")
     assert (start, end, power_kw) == approx((arrival_h, arrival_h + stay_h, 30 / stay_h), abs=1e-4)
+
+
+@pytest.mark.parametrize("topic", ["signals/demand", "sites/feeder/demand"])
+@pytest.mark.parametrize("solving", [False, True])
+def test_a_large_fleet_sheds_load_before_it_is_planned_again(topic, solving):
+    rig = Rig(limit_kw=100, sites={"feeder": {"limit_kw": 100}}, replan_all_devices=3)
+    rig.prices(0.1, 0.2, 0.3, 0.4)
+    for car in range(10):
+        rig.register(f"car{car}", 4, 30, 10, site="feeder", min_power_kw=4, priority=car)
+    rig.settle()
+    rig.signal("signals/carbon", [100])
+    job = rig.controller.snapshot(rig.now) if solving else None
+    rig.signal(topic, [55, 0, 0, 0])
+    rig.publish()
+    assert [rig.retained[f"car{car}"]["power_kw"] for car in range(10)] == [0] * 6 + [10] * 4
+    if job:
+        rig.controller.adopt(job.solve(), rig.now)
+        rig.publish()
+        assert sum(setpoint["power_kw"] for setpoint in rig.retained.values()) <= 45
+    rig.run(1)
+    assert 40 <= sum(rig.drawn.values()) <= 45.001
+    rig.run(4)
+    assert list(rig.drawn.values()) == approx([30] * 10, abs=0.011)

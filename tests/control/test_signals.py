@@ -197,3 +197,30 @@ def test_a_site_s_solar_adds_to_its_room():
 def test_bad_settings_say_what_is_wrong(settings, message):
     with pytest.raises(ValidationError, match=message):
         Settings(**settings)
+
+
+@pytest.mark.parametrize(("kind", "planned", "live"), [("limit", 20, 5), ("demand", 2, 17)])
+def test_a_repeated_retained_signal_cannot_undo_a_later_curtailment(kind, planned, live):
+    rig = Rig(sites={"depot": {"limit_kw": 22}})
+    day = [{"start": rig.at(0), "end": rig.at(24), "value": planned}]
+    rig.send(f"sites/depot/{kind}", day, retained=True)
+    rig.signal(f"sites/depot/{kind}", [live])
+    rig.register("bus", 2, 100, 50, site="depot")
+    rig.settle()
+    rig.restart()
+    rig.send(f"sites/depot/{kind}", day, retained=True)
+    rig.settle()
+    assert rig.schedule("bus") == [(0, 1, 5), (1, 2, 20)]
+    rig.send(f"sites/depot/{kind}", day)
+    rig.settle()
+    assert rig.schedule("bus") == [(0, 2, 20)]
+
+
+@pytest.mark.parametrize("name", ["demand", "carbon"])
+@pytest.mark.parametrize("each_h", [1, 1 / 60])
+def test_a_signal_that_steps_inside_a_slot_is_followed_exactly(name, each_h):
+    rig = Rig(start=START + 400, carbon_price_per_kg=1)
+    rig.signal(f"signals/{name}", [10, 2, 10], each=each_h)
+    rig.register("car", 3 * each_h, 7 * each_h, 11)
+    rig.settle()
+    assert rig.schedule("car") == [(round(each_h, 4), round(2 * each_h, 4), 7)]

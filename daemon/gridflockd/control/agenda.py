@@ -12,6 +12,7 @@ class Agenda:
         self.changes = 0
         """How many there have been since everyone was last planned."""
         self.limits_moved = False
+        self.may_need_relief = False
         self.touched: set[int] = set()
         """Nodes whose room has changed."""
         self.loosened: set[int] = set()
@@ -34,7 +35,7 @@ class Agenda:
 
     def room_changed(self, node: int) -> None:
         self.touched.add(node)
-        self.some = self.limits_moved = True
+        self.some = self.limits_moved = self.may_need_relief = True
         self.changes += 1
 
     def plan_everyone_by(self, moment: int) -> None:

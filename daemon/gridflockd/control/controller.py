@@ -91,7 +91,7 @@ class Controller:
     def meter(self, device: str, reading: Reading, now: float) -> None:
         self._meters.check(reading, self._clock(now))
         if (row := self._sessions.find(device, None)) is not None:
-            self._meters.read(row, reading, self._now)
+            self._meters.read(row, reading, self._now, retained=False)
 
     def unregister(self, device: str, now: float) -> None:
         if (row := self._sessions.find(device, None)) is not None:
@@ -121,6 +121,7 @@ class Controller:
             self._start_slot(moment)
         if moment >= self._agenda.everyone_ms:
             self._agenda.everyone, self._agenda.everyone_ms = True, FOREVER
+        self._planner.relieve(moment)
         self._outbox.tick(moment)
         self._learn_finished()
         self._table.tidy()
@@ -243,7 +244,8 @@ class Controller:
                 self._history.peak_month = value["peak_month"]
         self._sessions.due_ms = 0
         self._ledger.forget()
-        self._agenda.everyone = self._agenda.limits_moved = table.sessions > 0
+        agenda = self._agenda
+        agenda.everyone = agenda.limits_moved = agenda.may_need_relief = table.sessions > 0
 
     def learn(self, finished: Iterable[Finished]) -> None:
         """Teach the forecast these sessions."""

@@ -40,6 +40,15 @@ def sum_by(owner: Ints, power: Ints, owners: int) -> Ints:
     return totals
 
 
+def running_sums(groups: Ints, amounts: Ints) -> Ints:
+    """Each amount plus the earlier ones of its group."""
+    order = groups.argsort(kind="stable")
+    running = amounts[order].cumsum()
+    sums = np.empty_like(running)
+    sums[order] = running - (running - amounts[order])[groups[order].searchsorted(groups[order])]
+    return sums
+
+
 @dataclass(slots=True)
 class Pieces:
     """`owner[k]` draws `power[k]` from `start[k]` until `end[k]`."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridflockd.control.curves import Ints, sum_by
+from gridflockd.control.curves import Ints, running_sums, sum_by
 from gridflockd.control.tree import Tree
 
 _STEPS_PER_HALVING = 4
@@ -31,15 +31,6 @@ def share_fallbacks(tree: Tree, nodes: Ints, wanted: Ints, least: Ints, room: In
     left = room - tree.totals(nodes, share)
     for level in tree.limit_levels:
         above = level[nodes[hopeful]]
-        hopeful = hopeful[(above < 0) | (_running_sums(above, least[hopeful]) <= left[above])]
+        hopeful = hopeful[(above < 0) | (running_sums(above, least[hopeful]) <= left[above])]
     share[hopeful] = least[hopeful]
     return share
-
-
-def _running_sums(groups: Ints, amounts: Ints) -> Ints:
-    """Each amount plus the earlier ones of its group."""
-    order = groups.argsort(kind="stable")
-    running = amounts[order].cumsum()
-    sums = np.empty_like(running)
-    sums[order] = running - (running - amounts[order])[groups[order].searchsorted(groups[order])]
-    return sums

@@ -66,13 +66,14 @@ class Inbox:
                 case ["gateways", gateway, verb] if verb in VERBS or verb == "sync":
                     return self._from_gateway(gateway, verb, payload, now, retained=retained)
                 case ["signals", name]:
-                    self._desk.receive(name, payload, None, now)
+                    self._desk.receive(name, payload, None, now, retained=retained)
                 case ["sites", _, "limit" | "demand"]:
-                    self._desk.receive(topic, payload, None, now)
+                    self._desk.receive(topic, payload, None, now, retained=retained)
                 case ["", *_]:
                     for name, feed in self._settings.feeds.items():
                         if feed.topic == topic[1:]:
-                            self._desk.receive(feed.signal or name, payload, feed.unit, now)
+                            signal = feed.signal or name
+                            self._desk.receive(signal, payload, feed.unit, now, retained=retained)
         except Rejected as refusal:
             self._refuse(topic, refusal)
         return []
@@ -155,7 +156,7 @@ class Inbox:
             reading = payloads.read_meter(document)
             self._meters.check(reading, now)
             if (row := sessions.find(device, gateway)) is not None:
-                self._meters.read(row, reading, now)
+                self._meters.read(row, reading, now, retained=retained)
             return None
         if verb == "register":
             wish = payloads.read_registration(document)

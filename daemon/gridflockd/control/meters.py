@@ -1,5 +1,7 @@
 """Meter readings: the energy really drawn, the power a car really takes, and who has gone quiet."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridflockd.control import energy
@@ -15,11 +17,20 @@ from gridflockd.control.uptake import judge_energy, judge_power
 FUTURE_MS = 300_000
 """How far ahead of ours a device's clock may be."""
 _TIMELY_MS = 90_000
-_OLDEST_MS = HOUR_MS
+_OLDEST_RETAINED_MS = HOUR_MS
+_SAME_POWER = 0.03
 _MISSED_READINGS = 3
 _JITTER_KWH = 1.0
 _DRIFT_KWH = 0.05
 _SMALLEST_BATTERY_KWH = 50.0
+
+
+class _Asked(NamedTuple):
+    """What setpoints asked for between two readings."""
+
+    kwh: float
+    hours: float
+    exact: bool
 
 
 class Meters:
@@ -33,6 +44,7 @@ class Meters:
         self._agenda = agenda
         self._silence_ms = min(to_ms(settings.silence_minutes * 60), FOREVER // 16)
         self._woken: set[int] = set()
+        self._hearing_since_ms = 0
         self.listening = True
         self.due_ms = FOREVER
         self.measured_total_kwh = 0.0
@@ -46,13 +58,13 @@ class Meters:
                 f"{self._settings.max_power_kw:g} kW; is it in watts?"
             )
 
-    def read(self, row: int, reading: Reading, now: int) -> None:
+    def read(self, row: int, reading: Reading, now: int, *, retained: bool) -> None:
         """Take in a reading, unless it is old, repeated or out of order."""
         table, at = self._table, to_ms(reading.at)
         last = table.read_ms.item(row)
         if last > now + FUTURE_MS:  # The clock was set back while the daemon was down.
             last = at - 1
-        if at < max(last, table.floor_ms.item(row), now - _OLDEST_MS):
+        if at < max(last, table.floor_ms.item(row), now - _OLDEST_RETAINED_MS if retained else 0):
             return
         if at == last and reading.total_kwh <= max(table.register_kwh[row], table.stray_kwh[row]):
             return
@@ -66,9 +78,9 @@ class Meters:
             table.measured_kw[row] = max(reading.power_kw, 0.0)
         if not last:
             table.register_kwh[row] = reading.total_kwh
-            table.metered_kwh[row] += self._settle(row, at, now)[0]
+            table.metered_kwh[row] += self._settle(row, at, now, first=True).kwh
         elif (gained := self._advance(row, reading.total_kwh, hours)) is not None:
-            self._credit(row, gained, at, now)
+            self._credit(row, gained, last, at, now)
             if reading.power_kw is None and hours > 0:
                 table.measured_kw[row] = min(max(gained / hours, 0.0), table.rated_mw[row] / KW * 2)
 
@@ -85,7 +97,7 @@ class Meters:
 
     def give_grace(self, now: int) -> None:
         """Start every wait afresh, after a time in which readings could not have been heard."""
-        table = self._table
+        table, self._hearing_since_ms = self._table, now
         rows = ((table.read_ms > 0) & table.live() & ~table.silent).nonzero()[0]
         patience = np.maximum(self._silence_ms, _MISSED_READINGS * table.cadence_ms[rows])
         table.quiet_ms[rows] = now + patience
@@ -156,8 +168,8 @@ class Meters:
         table.leap_kwh[row] = gained if gained > possible else 0
         return gained
 
-    def _settle(self, row: int, at: int, now: int) -> tuple[float, float]:
-        """Take the kWh and hours asked for up to a reading off the row, and return them.
+    def _settle(self, row: int, at: int, now: int, *, first: bool = False) -> _Asked:
+        """Take what was asked for up to a reading off the row.
 
         A timely reading counts as taken now, so a device's clock may be a minute off.
         """
@@ -169,17 +181,33 @@ class Meters:
         table.asked_total_kwh += hours * told_kw
         asked = table.asked_kwh.item(row) + hours * told_kw
         hours += table.asked_h.item(row)
-        later_h = 0.0
-        if told_kw and now - at > _TIMELY_MS:
-            since = max(at, table.switched_ms.item(row))
-            later_h = min(max(now - since, 0) / HOUR_MS, hours, asked / told_kw)
-        table.asked_kwh[row], table.asked_h[row] = later_h * told_kw, later_h
+        later, exact = 0.0, True
+        if asked > 0 and hours > 0 and now - at > _TIMELY_MS:
+            later, exact = self._share_after(row, _Asked(asked, hours, exact), at, now, first=first)
+        table.asked_kwh[row], table.asked_h[row] = later * asked, later * hours
         table.counted_ms[row] = now
-        return asked - later_h * told_kw, hours - later_h
+        return _Asked((1 - later) * asked, (1 - later) * hours, exact)
 
-    def _credit(self, row: int, gained: float, at: int, now: int) -> None:
+    def _share_after(
+        self, row: int, asked: _Asked, at: int, now: int, *, first: bool
+    ) -> tuple[float, bool]:
+        """How much of what was asked for came after a late reading, and whether that is known.
+
+        Replaced setpoints are not kept, so it is known only if the power has stayed the same. What
+        precedes a first reading is booked for good, so there the doubt is never counted as drawn.
+        """
         table = self._table
-        asked, hours = self._settle(row, at, now)
+        told_kw, switched = table.told_mw.item(row) / KW, table.switched_ms.item(row)
+        steady = abs(asked.kwh / asked.hours - told_kw) <= _SAME_POWER * told_kw
+        exact = switched <= at and now <= table.steady_ms.item(row) and (steady or not told_kw)
+        later_h = max((now if told_kw else switched) - at, 0) / HOUR_MS
+        if first and not exact:
+            return min((now - at) / HOUR_MS * table.rated_mw.item(row) / KW / asked.kwh, 1.0), False
+        return min(later_h / asked.hours, 1.0), exact
+
+    def _credit(self, row: int, gained: float, last: int, at: int, now: int) -> None:
+        table = self._table
+        asked, hours, exact = self._settle(row, at, now)
         table.metered_kwh[row] = metered = max(table.metered_kwh.item(row) + gained, 0.0)
         self.measured_total_kwh += gained
         drift = table.drift_kwh.item(row) + gained - asked * table.uptake.item(row)
@@ -187,5 +215,8 @@ class Meters:
         target = table.energy_kwh.item(row) / table.efficiency.item(row)
         tolerance = max(_DRIFT_KWH, energy.METER_TOLERANCE * target)
         full = metered >= target and table.told_mw[row] > 0
-        if judge_energy(table, row, asked, gained, hours, now) or full or abs(drift) > tolerance:
+        # While the daemon was away, a simple device heard nothing of its schedule's steps.
+        fair = exact and last >= self._hearing_since_ms
+        remodelled = fair and judge_energy(table, row, asked, gained, hours, now)
+        if remodelled or full or abs(drift) > tolerance:
             self._agenda.device_changed(row)

@@ -11,8 +11,9 @@ from gridflockd.control.forecast import Forecast
 from gridflockd.control.history import History
 from gridflockd.control.job import COLUMNS, Job, Outcome
 from gridflockd.control.ledger import Ledger
-from gridflockd.control.outbox import Outbox
+from gridflockd.control.outbox import Outbox, expiry_ms
 from gridflockd.control.settings import Settings
+from gridflockd.control.shedding import rows_to_pause
 from gridflockd.control.signals import Signals
 from gridflockd.control.table import PLANNED, Table
 
@@ -81,6 +82,20 @@ class Planner:
             self._agenda.limits_moved = False
             self._urgent = self._urgent or bool(self._ledger.overloaded(now).any())
         return self._urgent
+
+    def relieve(self, now: int) -> None:
+        """In a large fleet, pause devices under an overloaded limit until they are planned."""
+        table, agenda = self._table, self._agenda
+        wanted, agenda.may_need_relief = agenda.may_need_relief, False
+        if not (wanted and self.is_large):
+            return
+        rows = rows_to_pause(table, self._signals, now, self._settings.replan_all_devices)
+        if len(rows):
+            later = table.arena.load(table.target[rows]).clip(expiry_ms(self._settings, now))
+            table.target[rows] = table.arena.store(later, len(rows))
+            table.revise(rows)
+            agenda.devices_changed(rows)
+            self._outbox.mark(rows, now)
 
     def reconsider_everyone(self, now: int) -> None:
         """A large fleet spends at most a tenth of its time on plans that are not pressing."""

@@ -24,6 +24,7 @@ _PER_SESSION = (
     *("sent_ms", "missed_kwh", "metered_kwh", "asked_kwh", "asked_h", "read_ms", "register_kwh"),
     *("stray_kwh", "leap_kwh", "measured_kw", "drift_kwh", "trial_asked_kwh", "trial_drawn_kwh"),
     *("trial_h", "cap_mw", "uptake", "cadence_ms", "quiet_ms", "target", "shortfall_kwh"),
+    "probing",
 )
 
 
@@ -192,7 +193,7 @@ class Sessions:
                 table.node[row], table.silent[row], table.doubt[row] = terms.node, False, 0
             self._agenda.room_changed(terms.node)
         if table.rated_mw[row] != terms.rated_mw or table.min_mw[row] != terms.min_mw:
-            table.cap_mw[row] = 0
+            table.cap_mw[row], table.uptake[row], table.probing[row] = 0, 1.0, False
         table.node[row], table.priority[row] = terms.node, terms.priority
         table.energy_kwh[row], table.efficiency[row] = terms.energy_kwh, terms.efficiency
         table.rated_mw[row], table.min_mw[row] = terms.rated_mw, terms.min_mw

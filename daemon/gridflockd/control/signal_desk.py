@@ -4,7 +4,7 @@ import numpy as np
 
 from gridflockd.control.agenda import Agenda
 from gridflockd.control.commands import Rejected
-from gridflockd.control.feeds import UNITS, FeedError, Intervals, parse_feed
+from gridflockd.control.feeds import UNITS, FeedError, Intervals, flatten, parse_feed
 from gridflockd.control.payloads import MAX_BULK_BYTES, decode, shown
 from gridflockd.control.planner import Planner
 from gridflockd.control.settings import Settings
@@ -27,7 +27,9 @@ class SignalDesk:
         self._planner = planner
         self.unsaved: set[str] = set()
 
-    def receive(self, name: str, payload: bytes, unit: str | None, now: int) -> None:
+    def receive(
+        self, name: str, payload: bytes, unit: str | None, now: int, *, retained: bool
+    ) -> None:
         """Raises Rejected. `unit` is the configured one; a feed that states another is refused."""
         units = self._settings.signal_units(name)
         if not units:
@@ -43,7 +45,12 @@ class SignalDesk:
             raise Rejected(f"unit: the feed is in {stated}, but {unit or units[0]} is expected")
         factor = UNITS[unit or stated or units[0]]
         scaled = value if factor == 1 else np.round(value * factor, 12)
-        self.update(name, Intervals(start, end, scaled), now, most=MAX_INTERVALS)
+        intervals = Intervals(start, end, scaled)
+        if retained and name in self._signals.known and name not in ("price", "carbon"):
+            intervals = _stricter(
+                self._signals.known[name], intervals, limit=name.endswith("/limit")
+            )
+        self.update(name, intervals, now, most=MAX_INTERVALS)
 
     def update(self, name: str, intervals: Intervals, now: int, most: int | None = None) -> None:
         if not (abs(intervals.value) <= _LARGEST).all():
@@ -66,6 +73,14 @@ class SignalDesk:
             self._agenda.room_changed(self._signals.node(name))
         if "/" not in name:
             self._planner.reconsider_everyone(now)
+
+
+def _stricter(known: Intervals, repeated: Intervals, *, limit: bool) -> Intervals:
+    """The lower limit or the higher demand. The broker repeats a retained message on every
+    reconnect, so it may be older than what is known, and nothing in it tells."""
+    both = Intervals(*map(np.concatenate, zip(known, repeated, strict=True)))
+    order = np.argsort(-both.value if limit else both.value, kind="stable")
+    return flatten(Intervals(*(column[order] for column in both)))
 
 
 def _recent(intervals: Intervals, now_s: float, *, site: bool) -> Intervals:

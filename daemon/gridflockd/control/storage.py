@@ -24,7 +24,7 @@ _NUMBERS = (
     *("read_ms", "floor_ms", "register_kwh", "stray_kwh", "leap_kwh", "measured_kw"),
     *("trial_asked_kwh", "trial_drawn_kwh", "trial_h", "cap_mw", "capped_ms", "uptake"),
     *("cadence_ms", "silent", "plan_id", "valid_ms", "held_fallback_mw", "told_mw"),
-    *("told_shortfall_kwh", "steady_ms", "switched_ms", "batch", "untold"),
+    *("told_shortfall_kwh", "steady_ms", "switched_ms", "batch", "untold", "probing"),
 )
 _LISTS = ("windows", "held", "doubt")
 _KNOWN = frozenset(_NUMBERS)

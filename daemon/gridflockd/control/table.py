@@ -68,6 +68,8 @@ class Columns:
     cap_mw: Ints = _column(0)
     """The power that a slow car really takes; zero for a car that takes what it is offered."""
     capped_ms: Ints = _column(0)
+    probing: Flags = _column(False)
+    """Its cap is lifted for a trial, and `uptake` stands in for it."""
     uptake: Floats = _column(1.0)
     """The share of its setpoint that the car really draws."""
     cadence_ms: Ints = _column(0)

@@ -37,6 +37,8 @@ def judge_energy(
     """Weigh the energy drawn against the energy asked for. True if the car's model changed."""
     if hours <= 0:
         return False
+    if cap_mw := table.cap_mw.item(row):  # What was asked before the cap says nothing about it.
+        asked = min(asked, cap_mw / KW * hours)
     asked += table.trial_asked_kwh.item(row)
     drawn += table.trial_drawn_kwh.item(row)
     hours += table.trial_h.item(row)
@@ -45,8 +47,10 @@ def judge_energy(
         return False
     before = table.cap_mw.item(row), table.uptake.item(row)
     margin = _METER_STEP_KWH + METER_TOLERANCE * table.energy_kwh.item(row)
-    if before[0] and drawn >= _OBEDIENT * asked and _deserves_probe(table, row, now):
-        _set(table, row, 0, 1.0)
+    if table.probing[row]:
+        _end_probe(table, row, asked / hours, drawn / hours, now)
+    elif cap_mw and drawn >= _OBEDIENT * asked and _deserves_probe(table, row, now):
+        _start_probe(table, row)
     elif abs(drawn - asked * before[1]) > margin + _NOISE * asked:
         _remodel(table, row, drawn / asked, drawn / hours, now)
     elif asked > 10 * margin:
@@ -78,6 +82,24 @@ def _deserves_probe(table: Table, row: int, now: int) -> bool:
     return bool(held_back and now - table.capped_ms[row] >= _PROBE_MS)
 
 
+def _start_probe(table: Table, row: int) -> None:
+    """Offer full power but expect no more than before, or the plan would put the charging off."""
+    if table.cap_mw[row] <= _trickle_mw(table, row):
+        _set(table, row, 0, 1.0)
+    else:
+        share = table.uptake.item(row) * table.cap_mw.item(row) / table.rated_mw.item(row)
+        _set(table, row, 0, share)
+        table.probing[row] = True
+
+
+def _end_probe(table: Table, row: int, asked_kw: float, drawn_kw: float, now: int) -> None:
+    former_kw = table.uptake.item(row) * table.rated_mw.item(row) / KW
+    if drawn_kw >= _OBEDIENT * asked_kw > former_kw:
+        _set(table, row, 0, 1.0)
+    else:
+        _cap(table, row, max(drawn_kw, former_kw), now)
+
+
 def _trickle_mw(table: Table, row: int) -> int:
     return int(min(max(_TRICKLE_MW, table.min_mw[row]), table.rated_mw[row]))
 
@@ -91,5 +113,5 @@ def _cap(table: Table, row: int, power_kw: float, now: int) -> None:
 
 def _set(table: Table, row: int, cap_mw: int, uptake: float) -> None:
     """Adopt a model and start a new trial of it."""
-    table.cap_mw[row], table.uptake[row] = cap_mw, uptake
+    table.cap_mw[row], table.uptake[row], table.probing[row] = cap_mw, uptake, False
     table.trial_asked_kwh[row] = table.trial_drawn_kwh[row] = table.trial_h[row] = 0
