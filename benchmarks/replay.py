@@ -52,14 +52,15 @@ def main():
     parser.add_argument("--days", type=float, default=93, help="stop each log after so many days")
     parser.add_argument("--log", choices=LOGS, action="append")
     options = parser.parse_args()
-    runs = [(name, on, options.days) for on in (True, False) for name in options.log or LOGS]
+    runs = [(name, on, options.days) for name in options.log or LOGS for on in (True, False)]
     print(
         "| Log | Sessions | Forecast | Share of hindsight's gain | Deliverable kWh missed "
         "| Peak slot kW: uncontrolled / Gridflock / hindsight | Steps | CPU s |"
     )
     print("|---|--:|---|--:|--:|--:|--:|--:|")
     with ProcessPoolExecutor(2) as pool:
-        print(*sorted(pool.map(measure, *zip(*runs, strict=True)), reverse=True), sep="\n")
+        for row in pool.map(measure, *zip(*runs, strict=True)):
+            print(row, flush=True)
 
 
 if __name__ == "__main__":
