@@ -138,7 +138,7 @@ def garages(data_dir):
         dearer = result.cost / drawn / (programme.least_cost(most) / most) - 1
         starts = cases.starts(result.segments)
         print(
-            f"| {name} | {most / case.energy.sum():.1%} | {drawn / most:.2%} | {dearer:+.2%} "
+            f"| {name} | {most / case.energy.sum():.1%} | {drawn / most:.2%} | {dearer:+z.2%} "
             f"| {np.median(starts):.0f}, {starts.mean():.1f} |"
         )
 

@@ -92,3 +92,14 @@ def test_events_that_differ_only_by_rounding(apart_h):
         case.end = np.maximum(case.start, case.end + rng.normal(0, apart_h, len(case.start)))
         case.minimum = case.rated * rng.choice([0, 0.2, 1], len(case.rated))
         assert_executable(case, case.schedule(min_on_h=0.3, min_off_h=0.3).segments)
+
+
+@pytest.mark.parametrize("hour", [1, 1 / 360])
+def test_cars_that_register_one_by_one_fill_the_cheap_hours_at_any_time_scale(hour):
+    horizon = Horizon(np.arange(4) * hour, limit_kw=10, price=[0.3, 0.1, 0.2])
+    devices, previous = Devices(min_power_kw=4.14), None
+    for count in (1, 2, 3):
+        fleet = Fleet(0, 3 * hour, 7.2 * hour * (np.arange(3) < count), 11.04)
+        result = schedule(fleet, horizon, devices=devices, running=Running(previous))
+        previous = result.segments
+    assert result.aggregate_kw == pytest.approx([1.6, 10, 10])

@@ -9,6 +9,8 @@ _BLIP_H = 30 / 3600
 # A blip goes if it holds less than this, or less than this share of what its device lacks anyway.
 _TRIFLE_KWH = 0.002
 _TRIFLE_SHARE = 0.1
+# It stays all the same if it is more than this share of the device's whole need.
+_VITAL_SHARE = 0.01
 
 
 def without_blips(task: Task, segments: Segments) -> Segments:
@@ -26,6 +28,7 @@ def without_blips(task: Task, segments: Segments) -> Segments:
     )
     blip = (np.add.reduceat(hours, firsts) < _BLIP_H) & ~goes_on & (task.minimum_kw[owner] > 0)
     blip &= energy < np.maximum(_TRIFLE_KWH, _TRIFLE_SHARE * lacking)
+    blip &= energy < _VITAL_SHARE * task.needed_kwh[owner]
     kept = ~blip[opens.cumsum() - 1]
     return Segments(
         offsets_of(kept)[segments.offsets], start[kept], end[kept], segments.power_kw[kept]

@@ -94,7 +94,7 @@ class Flow:
         has_minimum = net.minimum.any()
         if has_minimum or policy.min_on_h or policy.min_off_h:
             times = float(policy.min_on_h), float(policy.min_off_h)
-            shape_runs(net, self.costs, *times, np.empty(self.longest))
+            shape_runs(net, self.costs, self.shortfalls.needed, *times, np.empty(self.longest))
         if has_minimum and len(self.zones.parent) > 1:
             turns = take_turns(net, self.members, self.cells, squeeze)
         self.segments = emit(net, turns)

@@ -24,19 +24,23 @@ from gridflock._schedule.network import (
     total_load,
 )
 
-# A device with a minimum power avoids a pause or a run shorter than this, whatever the prices.
+# A device with a minimum power avoids a pause or a run shorter than this, whatever the prices,
+# as long as that moves no more than this share of its energy.
 _SHORTEST_H = 2 / 60
+_SHORTEST_SHARE = 0.1
 # A device without one runs through a pause at this share of its rating.
 _TRICKLE = 0.1
 
 
 @entry
-def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratch: Floats) -> None:
+def shape_runs(
+    net: Network, costs: Costs, needed: Floats, min_on: float, min_off: float, scratch: Floats
+) -> None:
     # A second pass, where needed, closes the pauses that the first one has freed of slivers.
     for _ in range(2):
         freed = False
         for device in range(len(net.rated)):
-            shortest = _SHORTEST_H * (net.minimum[device] > 0)
+            shortest = _shortest(net, needed, device)
             run, pause = max(min_on, shortest), max(min_off, shortest)
             if shortest:
                 _pack_all(net, costs, device, scratch)
@@ -47,6 +51,12 @@ def shape_runs(net: Network, costs: Costs, min_on: float, min_off: float, scratc
                 freed = True
         if not freed:
             break
+
+
+@inlined
+def _shortest(net: Network, needed: Floats, device: int) -> float:
+    minimum = net.minimum[device]
+    return float(min(_SHORTEST_H, _SHORTEST_SHARE * needed[device] / minimum) if minimum else 0.0)
 
 
 @inlined
@@ -182,7 +192,7 @@ def _dissolve_runs(net: Network, costs: Costs, device: int, min_on: float, held:
             dearest = 1 << 62 if too_short else price_rank(net, costs, first)
             if _dissolve(net, costs, device, first, stop, dearest, held):
                 changed = True
-            elif sliver and hours < _SHORTEST_H and stop == first + 1:
+            elif sliver and too_short and hours < _SHORTEST_H and stop == first + 1:
                 changed |= _put_off(net, device, first)
         first = stop + 1
     return changed
