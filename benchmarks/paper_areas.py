@@ -64,7 +64,7 @@ def plot(results):
             panel.stairs(plan.aggregate_kw / GW, edges, label=f"fleet {area + 1}", **style)
         panel.set(title=f"Charging with a line of {gw} GW", ylabel="GW", xlabel="time of day")
         panel.set_xticks(edges[::4], [f"{(12 + hour) % 24:02}:00" for hour in edges[::4]])
-    profiles[0].legend(frameon=False, loc="upper center")
+    profiles[0].legend(frameon=False, loc=(0.43, 0.74), fontsize=8)
     save(sheet, "areas")
 
 
