@@ -1,6 +1,9 @@
 """How a function becomes a compiled kernel, and the array types that kernels take."""
 
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,8 +25,19 @@ def _compile(function: _Function, **extra: object) -> _Function:
     except RuntimeError:
         # No cache folder is writable (a read-only install): compile in every process instead.
         return cast(_Function, numba.njit(**options)(function))
-    _load_without_the_compiler(getattr(compiled, "_cache", None))
+    cache = getattr(compiled, "_cache", None)  # None when NUMBA_DISABLE_JIT is set.
+    if cache is not None:
+        # numba would look at the kernel's own file only, and after an upgrade go on running the
+        # old code of the kernels that it calls in the files beside it.
+        cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename).parent)
+        _load_without_the_compiler(cache)
     return cast(_Function, compiled)
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = [Path(__file__), *sorted(folder.glob("[!.]*.py"))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 
 def _load_without_the_compiler(cache: Any) -> None:
@@ -31,10 +45,8 @@ def _load_without_the_compiler(cache: Any) -> None:
 
     Before it reads its cache, numba imports its whole compiler and scipy, which doubles the time to
     a first plan. Cached code needs neither, unless it hashes or runs in parallel, and no kernel
-    does. A numba whose cache has another shape keeps its own way.
+    does.
     """
-    if not (hasattr(cache, "_load_overload") and hasattr(rtsys, "initialize")):
-        return
 
     def load_overload(signature: object, context: object) -> object:
         rtsys.initialize(context)
@@ -49,8 +61,8 @@ def _load_without_the_compiler(cache: Any) -> None:
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL while running, and cache where that is possible.
 
-    numba invalidates a cached kernel only when its own file changes, so kernels that call each
-    other belong in one file.
+    The cache is renewed when any file of the kernel's folder changes, so kernels that call each
+    other belong in one folder.
     """
     return _compile(function)
 

@@ -2,9 +2,6 @@
 
 The kernels here pass tuples of two dozen arrays to each other. Counting references to those on
 every call would cost more than the work, so callers hand in all the scratch space.
-
-numba refreshes a cached kernel only when its own file changes: after editing `network.py`, whose
-steps are compiled into the others, touch every file of this package.
 """
 
 from collections.abc import Callable
