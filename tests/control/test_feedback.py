@@ -257,3 +257,12 @@ def test_trying_full_power_again_never_makes_a_slow_car_wait(with_power):
     assert all(sent["shortfall_kwh"] == approx(4, abs=0.2) for _, sent in rig.published[told:])
     offered = [sent["power_kw"] for _, sent in rig.published[told:]]
     assert offered.count(11) >= 5 and offered.count(7) >= 5
+
+
+@pytest.mark.parametrize("late_h", [1.001, 2])
+def test_a_clock_in_the_wrong_time_zone_leaves_no_car_short(late_h):
+    rig = Rig()
+    rig.prices(0.5, 0.5, 0.5, 0.1, 0.1, 0.1)
+    rig.register("car", 6, 30, 11)
+    rig.run(6, 120, metering(rig, "car", late_s=late_h * HOUR))
+    assert rig.drawn["car"] == approx(30, abs=0.05)

@@ -17,7 +17,7 @@ from gridflockd.control.uptake import judge_energy, judge_power
 FUTURE_MS = 300_000
 """How far ahead of ours a device's clock may be."""
 _TIMELY_MS = 90_000
-_OLDEST_RETAINED_MS = HOUR_MS
+_OLD_MS = HOUR_MS
 _SAME_POWER = 0.03
 _MISSED_READINGS = 3
 _JITTER_KWH = 1.0
@@ -64,7 +64,7 @@ class Meters:
         last = table.read_ms.item(row)
         if last > now + FUTURE_MS:  # The clock was set back while the daemon was down.
             last = at - 1
-        if at < max(last, table.floor_ms.item(row), now - _OLDEST_RETAINED_MS if retained else 0):
+        if at < max(last, table.floor_ms.item(row), now - _OLD_MS if retained else 0):
             return
         if at == last and reading.total_kwh <= max(table.register_kwh[row], table.stray_kwh[row]):
             return
@@ -196,6 +196,8 @@ class Meters:
         Replaced setpoints are not kept, so it is known only if the power has stayed the same. What
         precedes a first reading is booked for good, so there the doubt is never counted as drawn.
         """
+        if not first and now - at > _OLD_MS:  # As likely a wrong clock: count nothing twice.
+            return 0.0, False
         table = self._table
         told_kw, switched = table.told_mw.item(row) / KW, table.switched_ms.item(row)
         steady = abs(asked.kwh / asked.hours - told_kw) <= _SAME_POWER * told_kw
