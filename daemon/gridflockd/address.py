@@ -29,15 +29,26 @@ class Address(NamedTuple):
         except ValueError:
             return self.host == "localhost"
 
-    def listen(self, purpose: str, remedy: str) -> socket.socket:
-        """Take the port. Callers queue in the socket's backlog until something serves it."""
-        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+    def bind(self, purpose: str, remedy: str) -> socket.socket:
+        """Take the port. Callers are refused until the socket listens."""
+        bound = socket.socket(socket.AF_INET6 if ":" in self.host else socket.AF_INET)
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
-            listener = socket.create_server(self, family=family, backlog=1024)
+            bound.bind(self)
         except OSError as error:
+            bound.close()
             in_use = error.errno == errno.EADDRINUSE
-            cause = "the port is in use" if in_use else str(error.strerror).partition(" (")[0]
+            cause = "the port is in use" if in_use else error.strerror
             failure = PortInUseError if in_use else StartError
             raise failure(f"cannot serve {purpose} on {self}: {cause}. {remedy}") from None
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return listener
+        return bound
+
+
+def listen(bound: socket.socket) -> None:
+    """Two processes that start together can both bind a port; the second fails here."""
+    try:
+        bound.listen()
+    except OSError:
+        port = bound.getsockname()[1]
+        raise PortInUseError(f"another process has just taken port {port}") from None

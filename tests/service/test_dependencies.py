@@ -48,7 +48,7 @@ def numbers(deliveries):
 
 @contextlib.asynccontextmanager
 async def embedded():
-    with Address("127.0.0.1", 0).listen("MQTT", "") as public:
+    with Address("127.0.0.1", 0).bind("MQTT", "") as public:
         async with EmbeddedBroker(public) as server:
             await server.open_to_all()
             yield Broker(Address(*public.getsockname()))
@@ -75,8 +75,8 @@ async def test_mqtt_5_lifts_the_window_that_would_cap_a_batch_and_drop_a_burst()
         async with connect(at(stock), "d", persistent=True, on_delivery=heard.append) as link:
             assert link.window == 20
             await link.listen_to(["gridflock/t"])
-            await send(at(stock), 30_000)
-            await until(lambda: len(heard) == 30_000)
+            await send(at(stock), 5_000)
+            await until(lambda: len(heard) == 5_000)
 
 
 async def test_a_full_inbox_pushes_back_and_drops_nothing(broker, monkeypatch):

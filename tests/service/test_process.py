@@ -9,8 +9,8 @@ import tempfile
 import pytest
 
 from benchmarks.soak import kill_rounds
-from support.daemon import DaemonProcess, Devices
-from support.servers import DEADLINE_S, free_port, wait_until
+from support.daemon import START_DEADLINE_S, DaemonProcess, Devices
+from support.servers import DEADLINE_S, free_port, listening, wait_until
 
 
 def test_it_runs_without_configuration_and_obeys_systemd(tmp_path):
@@ -83,7 +83,7 @@ def test_a_start_that_cannot_work_says_what_to_do(tmp_path, setting, code, advic
 def test_sigterm_drains_a_stream(tmp_path, broker, devices, database_url):
     names = [f"car{number}" for number in range(200)]
     with DaemonProcess(tmp_path, broker=broker.url, database=database_url) as daemon:
-        daemon.wait_ready()
+        wait_until(lambda: listening(daemon.http_port), "the port", START_DEADLINE_S)
         for name in names:
             devices.register(name)
             if name == "car100":
@@ -91,7 +91,7 @@ def test_sigterm_drains_a_stream(tmp_path, broker, devices, database_url):
         assert daemon.process.wait(DEADLINE_S) == 0
         devices.wait_state("offline")
         assert devices.statuses()[-1]["reasons"] == ["the daemon was stopped"]
-        daemon.start()
+        daemon.start().wait_ready()
         wait_until(lambda: all(devices.acks(name) for name in names), "every ack")
         assert daemon.wait_state("ok")["devices"] == len(names)
         daemon.kill()
@@ -152,7 +152,7 @@ def test_a_standby_takes_over_from_a_paused_leader(tmp_path, broker, devices, po
             assert (len(devices.acks("during")), devices.setpoints("before")[-1]) == (1, None)
             assert lease() == taken
             devices.wait_state("ok")
-            assert "degraded" not in second.log
+            assert "was lost" not in second.log
 
             assert second.terminate() == 0
             assert first.wait_state("ok")["devices"] == 2

@@ -86,7 +86,8 @@ class DaemonProcess(_Observed):
     def __init__(self, folder, *flags, environment=None, **settings):
         self.folder = folder
         self.mqtt_port = free_port()
-        http = f"127.0.0.1:{free_port()}"
+        self.http_port = free_port()
+        http = f"127.0.0.1:{self.http_port}"
         self.url = f"http://{http}"
         self._flags = flags
         self._log = folder / f"daemon-{self.mqtt_port}.log"

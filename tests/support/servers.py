@@ -52,7 +52,7 @@ def program(name, *folders):
     return shutil.which(name, path=search) or pytest.skip(f"{name} is not installed")
 
 
-def _listening(port):
+def listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -119,7 +119,7 @@ class Mosquitto(_Server):
         )
 
     def start(self):
-        self._spawn([self._program, "-c", "mosquitto.conf"], lambda: _listening(self.port))
+        self._spawn([self._program, "-c", "mosquitto.conf"], lambda: listening(self.port))
 
     def kill(self):
         self._end(signal.SIGKILL)

@@ -4,7 +4,7 @@ Command NAME is the function NAME in the module NAME. Each imports what is heavy
 function, so that `--help` and `status` start quickly.
 """
 
-from importlib import import_module, util
+from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -40,8 +40,7 @@ def _options(
 
 
 for _name in COMMANDS:
-    if util.find_spec(f"{__name__}.{_name}"):
-        app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from amqtt.broker import Broker as AmqttBroker
 
-from gridflockd.address import Address
+from gridflockd.address import Address, listen
 from gridflockd.mqtt.link import Broker
 
 _MQTT_5 = b"\x00\x04MQTT\x05"
@@ -51,8 +51,8 @@ class _Amqtt(AmqttBroker):  # type: ignore[misc]
 class EmbeddedBroker:
     """Serves the daemon at `private` from the start, and everybody else after `open_to_all()`.
 
-    The broker keeps nothing for a subscriber that has yet to come, so early callers wait in the
-    public socket's backlog until the daemon listens.
+    The broker keeps nothing for a subscriber that has yet to come, so the public port opens only
+    once the daemon has subscribed.
     """
 
     def __init__(self, public: socket.socket) -> None:
@@ -79,6 +79,7 @@ class EmbeddedBroker:
         await self._amqtt.shutdown()
 
     async def open_to_all(self) -> None:
+        listen(self._public)
         self._servers.append(await asyncio.start_server(self._serve, sock=self._public))
 
     async def drained(self) -> None:

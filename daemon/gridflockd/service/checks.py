@@ -20,7 +20,7 @@ from gridflockd.store.schema import metadata
 def check_broker(config: Config) -> str:
     broker = configured_broker(config)
     if broker is None:
-        preflight.listen_for_mqtt(config).close()
+        preflight.bind_for_mqtt(config).close()
         return f"embedded, and {config.embedded_broker} is free"
     version = asyncio.run(preflight.try_broker(config, broker, echo=True))
     secured = "with" if broker.tls else "without"
@@ -49,7 +49,7 @@ def check_http(config: Config) -> str:
     needs = "a" if http.required_token(config) else "no"
     found = f"{config.http}, with {needs} token"
     try:
-        http.listen(config).close()
+        http.bind(config).close()
     except PortInUseError:  # Before an upgrade, the daemon itself has it.
         return f"{found}; the port is in use now, and must be free at the start"
     return found

@@ -29,7 +29,7 @@ from gridflockd.web import create_app
 
 log = logging.getLogger(__name__)
 
-# Callers wait this long for a daemon that is nearly ready, instead of hearing that it is not.
+# HTTP opens when the daemon is ready or, so that a slow start can be watched, after this long.
 HTTP_PATIENCE_S = 3.0
 _POLL_S = 0.02
 
@@ -124,7 +124,7 @@ class Daemon:
     async def _start(self, exits: contextlib.AsyncExitStack) -> None:
         exits.enter_context(self._database.sole_use())
         exits.callback(self._database.close)
-        web = exits.enter_context(http.listen(self.config))
+        web = exits.enter_context(http.bind(self.config))
         self.http_url = f"http://{Address(*web.getsockname()[:2])}"
         broker = await self._find_broker(exits)
         try:
@@ -143,7 +143,7 @@ class Daemon:
             await preflight.try_broker(self.config, broker, echo=False)
             self.broker_address = broker.address
             return broker
-        public = exits.enter_context(preflight.listen_for_mqtt(self.config))
+        public = exits.enter_context(preflight.bind_for_mqtt(self.config))
         self.broker_address = Address(*public.getsockname()[:2])
         self._embedded = await exits.enter_async_context(EmbeddedBroker(public))
         return self._embedded.private

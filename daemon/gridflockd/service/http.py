@@ -1,4 +1,4 @@
-"""Serves the web application on a socket that is already listening."""
+"""Serves the web application on a socket that is already bound."""
 
 import asyncio
 import contextlib
@@ -8,7 +8,7 @@ from collections.abc import Generator
 import uvicorn
 from fastapi import FastAPI
 
-from gridflockd.address import Address
+from gridflockd.address import Address, listen
 from gridflockd.config import Config
 from gridflockd.errors import ConfigError
 
@@ -24,9 +24,9 @@ def required_token(config: Config) -> str | None:
     return token
 
 
-def listen(config: Config) -> socket.socket:
+def bind(config: Config) -> socket.socket:
     remedy = "Choose another address, as in --http 127.0.0.1:8081."
-    return Address.parse(config.http).listen("HTTP", remedy)
+    return Address.parse(config.http).bind("HTTP", remedy)
 
 
 class _Server(uvicorn.Server):
@@ -36,7 +36,8 @@ class _Server(uvicorn.Server):
 
 
 async def serve(app: FastAPI, listener: socket.socket) -> None:
-    """Serve until cancelled."""
+    """Serve until cancelled. The port opens only now, because probes take that for readiness."""
+    listen(listener)
     settings = uvicorn.Config(
         app,
         log_config=None,

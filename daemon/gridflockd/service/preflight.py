@@ -16,12 +16,12 @@ def client_id(config: Config) -> str:
     return config.client_id or config.prefix.replace("/", "-")
 
 
-def listen_for_mqtt(config: Config) -> socket.socket:
+def bind_for_mqtt(config: Config) -> socket.socket:
     remedy = (
         f"If a broker runs there, use it with --broker mqtt://{config.embedded_broker}."
         " Otherwise choose another port, as in GRIDFLOCK_EMBEDDED_BROKER=127.0.0.1:1884."
     )
-    return Address.parse(config.embedded_broker).listen("MQTT", remedy)
+    return Address.parse(config.embedded_broker).bind("MQTT", remedy)
 
 
 async def try_broker(config: Config, broker: Broker, *, echo: bool) -> str:
