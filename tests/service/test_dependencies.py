@@ -16,7 +16,6 @@ from gridflockd.mqtt.inbox import Inbox
 from gridflockd.mqtt.link import Broker, BrokerError, connect
 from gridflockd.mqtt.outbox import Outbox
 from gridflockd.store.database import Database
-from support.daemon import Devices
 from support.servers import DEADLINE_S, Mosquitto, free_port
 
 both_versions = pytest.mark.parametrize("version", ["3.1.1", "5"])
@@ -189,19 +188,21 @@ async def test_the_embedded_broker_keeps_retained_messages_to_their_subscribers(
     assert [delivery.topic for delivery in heard] == ["gridflock/mine"]
 
 
-@pytest.mark.parametrize("qos", [0, 1])
-async def test_the_embedded_broker_passes_on_the_last_words_of_a_client(qos):
-    def say_and_leave(port):
-        with Devices(port) as client:
-            for number in range(200):
-                client.send("t", number, qos, wait=number == 199)
+async def test_the_embedded_broker_passes_on_the_last_words_of_a_client(monkeypatch):
+    async def wait_for(work, timeout):  # noqa: ASYNC109
+        """As from Python 3.12, where amqtt's reader no longer yields and outruns deliveries."""
+        async with asyncio.timeout(timeout):
+            return await work
 
+    monkeypatch.setattr(asyncio, "wait_for", wait_for)
     heard = []
     async with embedded() as broker, connect(broker, "d", on_delivery=heard.append) as link:
-        await link.listen_to(["gridflock/t"])
-        await asyncio.to_thread(say_and_leave, broker.address.port)
+        await link.listen_to(["t"])
+        async with connect(broker, "brief") as brief:
+            for digit in range(200):
+                brief._write(b"\x30\x04\x00\x01t%d" % (digit % 10))  # PUBLISH at QoS 0
         await until(lambda: len(heard) == 200)
-    assert numbers(heard) == list(range(200))
+    assert numbers(heard) == list(range(10)) * 20
 
 
 def test_sqlite_syncs_every_commit(sqlite_url):

@@ -30,7 +30,7 @@ class _Amqtt(AmqttBroker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
     async def _client_message_loop(self, session: Any, handler: Any) -> None:
-        # amqtt forgets what a client sent just before it left, although it has confirmed it.
+        # From Python 3.12 on, amqtt forgets what a client sent just before it left.
         wait_disconnect = handler.wait_disconnect
 
         async def wait_until_gone_and_heard() -> Any:
