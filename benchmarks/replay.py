@@ -39,7 +39,7 @@ def measure(name, forecast, days):
     seconds = time.process_time() - started
     ours = score(case, live.charging)
     gain = (plain.squared_load - ours.squared_load) / (plain.squared_load - best.squared_load)
-    peaks = " / ".join(f"{result.peak_slot_kw:.0f}" for result in (plain, ours, best))
+    peaks = " / ".join(f"{result.peak_kw:.0f}" for result in (plain, ours, best))
     return (
         f"| {name} | {len(case.sessions):,} | {'on' if forecast else 'off'} | {gain:.1%} | "
         f"{ours.shortfall_kwh - plain.shortfall_kwh:z.3f} | {peaks} | "
@@ -55,7 +55,7 @@ def main():
     runs = [(name, on, options.days) for name in options.log or LOGS for on in (True, False)]
     print(
         "| Log | Sessions | Forecast | Share of hindsight's gain | Deliverable kWh missed "
-        "| Peak slot kW: uncontrolled / Gridflock / hindsight | Steps | CPU s |"
+        "| Peak kW: uncontrolled / Gridflock / hindsight | Steps | CPU s |"
     )
     print("|---|--:|---|--:|--:|--:|--:|--:|")
     with ProcessPoolExecutor(2) as pool:

@@ -394,3 +394,12 @@ def test_a_large_fleet_sheds_load_before_it_is_planned_again(topic, solving):
     assert 40 <= sum(rig.drawn.values()) <= 45.001
     rig.run(4)
     assert list(rig.drawn.values()) == approx([30] * 10, abs=0.011)
+
+
+def test_a_car_that_leaves_early_in_a_slot_causes_no_burst():
+    rig = Rig(slot_minutes=60)
+    rig.register("early", 1.1, 2.2, 11)
+    rig.register("late", 3, 3.8, 11)
+    rig.settle()
+    powers = [power for car in ("early", "late") for _, _, power in rig.schedule(car)]
+    assert powers == approx([2, 2], abs=0.01)

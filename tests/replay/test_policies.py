@@ -66,7 +66,7 @@ def test_the_figures_of_a_small_case(make_case):
             "sessions_short": 1,
             "starts": 2,
             "over_limit_hours": 0.5,
-            "squared_load": 17**2 + 6**2,
+            "squared_load": (14**2 + 20**2 + 11**2 + 1**2) / 2,
         }
     )
 

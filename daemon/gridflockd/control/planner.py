@@ -171,17 +171,15 @@ class Planner:
         slot = to_ms(settings.slot_s)
         horizon = now + round(settings.horizon_hours * HOUR_MS)
         live = table.live()
-        first = int(table.arrival_ms.min(initial=FOREVER, where=live))
         last = int(table.closes_ms.max(initial=now, where=live))
         end = -(-max(last, horizon) // slot) * slot
-        # A slot that the fleet only partly occupies would get a whole slot's energy in that part.
-        cuts_s = first / 1000, last / 1000
+        stays = np.append(table.arrival_ms[live], table.closes_ms[live])
         coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
         return Snapshot(
             settings,
             now,
             table.copy(COLUMNS),
-            self._signals.conditions(now / 1000, end / 1000, horizon / 1000, cuts_s=cuts_s),
+            self._signals.conditions(now / 1000, end / 1000, horizon / 1000, stays_ms=stays),
             coming or None,
             self._history.previous_kw(now),
             self._history.peak_kw,

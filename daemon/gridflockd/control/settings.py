@@ -159,5 +159,10 @@ class Settings(_Table):
         return ()
 
     @property
+    def needs_whole_slots(self) -> bool:
+        """Whether the plan comes from a solver whose terms are the slots of the grid."""
+        return self.method != "exact" or self.ramp_kw is not None or self.peak_price is not None
+
+    @property
     def slot_s(self) -> float:
         return self.slot_minutes * 60.0

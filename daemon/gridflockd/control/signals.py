@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ from gridflockd.control.curves import (
 )
 from gridflockd.control.feeds import Intervals, flatten
 from gridflockd.control.settings import Settings
-from gridflockd.control.slots import slot_edges, slot_values
+from gridflockd.control.slots import cut_at_stays, slot_edges, slot_values
 from gridflockd.control.times import format_time
 from gridflockd.control.tree import Tree
 
@@ -135,15 +135,15 @@ class Signals:
         end_s: float,
         fine_until_s: float | None = None,
         *,
-        cuts_s: Sequence[float] = (),
+        stays_ms: Ints | None = None,
     ) -> Conditions:
-        """Slots on the settings' grid, also cut where a signal steps and at `cuts_s`."""
+        """Slots on the settings' grid, also cut where a signal steps and at `stays_ms`."""
         settings = self._settings
         fine_until = to_ms(end_s if fine_until_s is None else fine_until_s)
         slot = to_ms(settings.slot_s)
         edges = slot_edges(to_ms(start_s), to_ms(end_s), slot, fine_until, self._steps())
-        if cuts := [cut for cut in map(to_ms, cuts_s) if edges[0] < cut < edges[-1]]:
-            edges = np.union1d(edges, cuts)
+        if stays_ms is not None:
+            edges = cut_at_stays(edges, stays_ms, all_of_them=not settings.needs_whole_slots)
         price = objective = carbon = None
         estimated = np.zeros(len(edges) - 1, dtype=bool)
         if "price" in self.known:

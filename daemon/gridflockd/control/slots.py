@@ -12,6 +12,7 @@ _DAYS_BACK = 7
 # Beyond the horizon: up to so many hours past it, slots of so many hours.
 _TAIL = ((24, 1), (6 * 24, 4), (30 * 24, 24), (None, 7 * 24))
 _CUTS_PER_SLOT = 3
+_STAY_CUTS_PER_SLOT = 4
 
 
 def slot_edges(start: int, end: int, slot: int, fine_until: int, steps: Iterable[Ints]) -> Ints:
@@ -31,6 +32,19 @@ def slot_edges(start: int, end: int, slot: int, fine_until: int, steps: Iterable
             parts.append(_multiples(max(slot_hours * HOUR_MS, slot), reached, until))
             reached = until
     return np.unique(np.concatenate(parts))
+
+
+def cut_at_stays(edges: Ints, moments: Ints, all_of_them: bool) -> Ints:
+    """Cut slots where devices come and go, so that a flat load is flat at every instant.
+
+    Uncut, a slot that a car only partly occupies can get a whole slot's energy in that part. Where
+    many come and go in each slot, that evens out, and only the first and the last moment cut.
+    """
+    inside = (moments > edges[0]) & (moments < edges[-1])
+    crowded = np.count_nonzero(inside) > _STAY_CUTS_PER_SLOT * (len(edges) + 8)
+    if inside.any() and (crowded or not all_of_them):
+        inside &= (moments == moments.min()) | (moments == moments.max())
+    return np.union1d(edges, moments[inside])
 
 
 def _multiples(step: int, after: int, before: int) -> Ints:

@@ -45,7 +45,7 @@ def plan_whole(
 ) -> WholePlan:
     """`progress` hears of each instant up to which the plan is done."""
     settings = case.settings
-    coupled = settings.method != "exact" or settings.ramp_kw or settings.peak_price is not None
+    coupled = settings.needs_whole_slots
     planner = _Planner(case, pieces or (_COUPLED if coupled else _EXACT))
     now_s = case.start_s
     while (next_s := planner.next_start(now_s)) is not None:
@@ -87,7 +87,9 @@ class _Planner:
         departure_s = np.minimum(log.departure_s, seen_s)
         # A stay that outlasts the piece leaves its share of the energy for later.
         share = (departure_s - arrival_s) / (log.departure_s - arrival_s)
-        settings, conditions = self._case.settings, self._case.signals.conditions(start_s, seen_s)
+        stays_ms = np.round(np.append(arrival_s, departure_s) * 1000).astype(np.int64)
+        settings = self._case.settings
+        conditions = self._case.signals.conditions(start_s, seen_s, stays_ms=stays_ms)
         fleet = gridflock.Fleet(
             (arrival_s - start_s) / 3600,
             (departure_s - start_s) / 3600,

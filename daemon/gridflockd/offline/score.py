@@ -65,7 +65,7 @@ def score(case: Case, charging: Charging) -> Score:
         sessions_short=int(short.sum()),
         starts=charging.starts(),
         over_limit_hours=float(hours[overloaded].sum()),
-        squared_load=float(slot_kw**2 @ np.diff(case.slots_s) / 3600),
+        squared_load=float((demand_kw + fleet_kw) ** 2 @ hours),
     )
 
 
