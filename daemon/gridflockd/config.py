@@ -33,7 +33,7 @@ class Config(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True
     )
 
-    broker: str | None = Field(None, repr=False)
+    broker: str | None = Field(default=None, repr=False)
     embedded_broker: str = "127.0.0.1:1883"
     prefix: str = "gridflock"
     client_id: Annotated[str, Field(min_length=1, max_length=120)] | None = None
@@ -45,7 +45,7 @@ class Config(BaseModel):
     broker_cert_file: Path | None = None
     broker_key_file: Path | None = None
 
-    database: str = Field("sqlite:///gridflock.db", repr=False)
+    database: str = Field(default="sqlite:///gridflock.db", repr=False)
     database_password: SecretStr | None = None
     database_password_file: Path | None = None
     history_days: Annotated[float, Field(ge=0, le=36_500)] = 30.0
