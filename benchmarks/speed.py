@@ -58,7 +58,7 @@ def _against_solvers(make):
         return gridflock.solve(gridflock.Fleet(**columns), demand, **options)
 
     def compare(work, options, objective, solver, theirs):
-        ours = median_seconds(lambda: plan(**options).device_kw(), 15)
+        ours = median_seconds(lambda: plan(**options).device_kw(), 41)
         fleet_kw, seconds = theirs
         over, difference = ("over ", "stopped unfinished")
         if fleet_kw is not None:

@@ -17,11 +17,12 @@ from gridflock._core.table import Table
 from gridflock._kernel import Bools, Floats, Ints, kernel, step
 
 # These trade steering against flow. They change the time taken, never the answer.
-_BATCHES_PER_SLOT = 3
-_SWEEPS = 4
+_BATCHES_PER_ROOT_OF_CELLS = 1.5
+_SWEEPS = 3
 _SWEEPS_UNDER_A_LIMIT = 8
+_SLOTS_PER_EXTRA_SWEEP = 128
 _FIRST_CELLS_PER_SLOT = 3
-_GROWTH = 1.4
+_GROWTH = 1.3
 _CANDIDATES_PER_CELL = 4
 _LIMIT_STIFFNESS = 2
 
@@ -70,8 +71,9 @@ def level_table(table: Table, costs: Costs) -> Levels:
 def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
     """Let each batch in turn order the slots by their cost under the present load."""
     slots = len(costs.demand)
+    batches = 1 + int(_BATCHES_PER_ROOT_OF_CELLS * math.sqrt(np.count_nonzero(table.weight > 0)))
     # Batches shrink towards the end of a sweep, so that it ends on fine corrections.
-    shares = 1 - np.linspace(1, 0, _BATCHES_PER_SLOT * slots, endpoint=False) ** 1.5
+    shares = 1 - np.linspace(1, 0, batches, endpoint=False) ** 1.5
     edges = np.searchsorted(np.cumsum(table.energy), shares * table.energy.sum())
     edges = np.unique(np.append(edges, len(table.energy)))
     loads = np.zeros((len(edges) - 1, slots))
@@ -82,7 +84,8 @@ def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
     limited = np.isfinite(costs.room).any()
     stiffness = _LIMIT_STIFFNESS * (1 + np.ptp(fixed) / max(load.max(), 1e-100))
     state = np.array([load, fixed + load, fixed + load, fixed, costs.room])
-    for _ in range(_SWEEPS_UNDER_A_LIMIT if limited else _SWEEPS):
+    sweeps = _SWEEPS_UNDER_A_LIMIT if limited else _SWEEPS
+    for _ in range(sweeps + slots // _SLOTS_PER_EXTRA_SWEEP):
         # numpy sorts several times faster than a kernel can, so the loop stays out here.
         for batch in range(len(loads)):
             orders[batch] = state[1].argsort()

@@ -11,7 +11,7 @@ from gridflock._core.starts import gather_into_runs, spread_evenly
 from gridflock._core.windows import Devices, Thresholds
 from gridflock._kernel import Floats, Ints
 
-_DEVICES_PER_FLOW = 1000
+_DEVICES_PER_FLOW = 400
 
 
 @dataclass(frozen=True)

@@ -47,10 +47,16 @@ def gather_into_runs(rows: Rows, items: Ints, excess: Floats) -> None:
             sliding -= excess[slot[np.uint64(first + begin - 1)]]
             score = sliding + wraps * total
             best, lowest = (begin, score) if score < lowest else (best, lowest)
-        for turn in range(best, best + length):
-            at = np.uint64(first + turn - (turn >= length) * length)
+        # Fill from the end that needs energy more, so that the fraction falls on the other.
+        last = (best + width - 1) % length
+        backwards = excess[slot[first + last]] < excess[slot[first + best]]
+        place = last if backwards else best
+        for _ in range(length):
+            at = np.uint64(first + place)
             energy[at] = min(capacity[at], need)
             excess[slot[at]] += energy[at]
             need -= energy[at]
             if need <= 0:
                 break
+            place += -1 if backwards else 1
+            place += length * ((place < 0) - (place == length))
