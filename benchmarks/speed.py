@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -21,15 +22,10 @@ FLEETS = (fleets.overnight, fleets.uniform)
 SOLVER_TIME_LIMIT_S = 60.0
 
 
-def median_seconds(work, repeats):
-    """The median of `repeats` runs, after one that loads the kernels."""
+def seconds(work):
+    began = time.perf_counter()
     work()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    return time.perf_counter() - began
 
 
 def row(*cells):
@@ -58,13 +54,13 @@ def _against_solvers(make):
         return gridflock.solve(gridflock.Fleet(**columns), demand, **options)
 
     def compare(work, options, objective, solver, theirs):
-        ours = median_seconds(lambda: plan(**options).device_kw(), 41)
-        fleet_kw, seconds = theirs
+        ours = np.median([seconds(lambda: plan(**options).device_kw()) for _ in range(41)])
+        fleet_kw, taken = theirs
         over, difference = ("over ", "stopped unfinished")
         if fleet_kw is not None:
             relative = objective(fleet_kw) / objective(plan(**options).aggregate_kw) - 1
             over, difference = "", f"{relative:+.0e}"
-        timing = f"{over}{seconds:.1f} s", f"{over}{seconds / ours:,.0f}"
+        timing = f"{over}{taken:.1f} s", f"{over}{taken / ours:,.0f}"
         row(work, make.__name__, f"{ours * 1e3:.0f} ms", solver, *timing, difference)
 
     for solver in ("OSQP", "CLARABEL"):
@@ -77,10 +73,10 @@ def _against_solvers(make):
 
 
 def _measure(make, devices, slots, setpoints):
-    """In a process of its own: seconds to solve, seconds to build the Fleet, and peak GB."""
+    """In a process of its own: least seconds to solve and to build the Fleet, and peak GB."""
     columns, demand = make(devices), fleets.demand_kw(devices, slots)
     solving, building = [], []
-    for _ in range(1 + (5 if setpoints else 9)):
+    for _ in range(5 if setpoints else 7):
         began = time.perf_counter()
         fleet = gridflock.Fleet(**columns)
         built = time.perf_counter()
@@ -92,7 +88,7 @@ def _measure(make, devices, slots, setpoints):
         assert plan.gap < 1e-9
         del fleet, plan
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return np.median(solving[1:]), np.median(building[1:]), peak_gb
+    return min(solving), min(building), peak_gb
 
 
 def scaling():
@@ -105,7 +101,9 @@ def scaling():
     with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         for work, sizes in pairs.items():
             for make in FLEETS:
-                small, large = (pool.submit(_measure, make, *size).result() for size in sizes)
+                # The sizes take turns, so that a slow spell of the machine meets both.
+                runs = [pool.submit(_measure, make, *size).result() for size in sizes * 3]
+                small, large = np.min(runs[::2], axis=0), np.min(runs[1::2], axis=0)
                 times = (f"{each[0] * 1e3:,.0f} ms" for each in (small, large))
                 ratios = f"{large[0] / small[0]:.1f}", f"{sum(large[:2]) / sum(small[:2]):.1f}"
                 row(work, make.__name__, *times, *ratios, f"{large[2]:.2f} GB")
@@ -119,12 +117,12 @@ def start():
         subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | variables)
 
     header("New process", "Time")
-    row("`import gridflock` and a small solve", f"{median_seconds(lambda: python(small), 7):.2f} s")
-    row("`import cvxpy`", f"{median_seconds(lambda: python('import cvxpy'), 7):.2f} s")
+    turns = [seconds(partial(python, code)) for code in (small, "import cvxpy") * 15]
+    row("`import gridflock` and a small solve", f"{np.median(turns[::2]):.2f} s")
+    row("`import cvxpy`", f"{np.median(turns[1::2]):.2f} s")
     with tempfile.TemporaryDirectory() as empty:
-        began = time.perf_counter()
-        python(large, NUMBA_CACHE_DIR=empty)
-        row("Compiling the kernels, once per install", f"{time.perf_counter() - began:.0f} s")
+        cold = seconds(partial(python, large, NUMBA_CACHE_DIR=empty))
+        row("Compiling the kernels, once per install", f"{cold:.0f} s")
 
 
 if __name__ == "__main__":
