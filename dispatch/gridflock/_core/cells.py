@@ -1,7 +1,7 @@
 """The optimum of a table, found by moving only the few cells that have to move.
 
 Windows are dealt into batches, and all cells of a batch take their slots in one shared order, so
-nothing is stored per cell. A few sweeps steer those orders close to the optimum. Then the cells
+no cell needs a row of its own. A few sweeps steer those orders close to the optimum. Then the cells
 whose choice breaks Lemma 1 at the present levels are given rows and solved exactly, round by
 round. When no such cell is left, every cell obeys Lemma 1, and that proves the optimum.
 """
@@ -10,11 +10,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridflock._core.flow import Costs, Rows, decompose
 from gridflock._core.levels import Levels, read_levels
 from gridflock._core.table import Table
-from gridflock._kernel import Bools, Floats, Ints, kernel, step
+from gridflock._kernel import Bools, Floats, Ints, kernel
 
 # These trade steering against flow. They change the time taken, never the answer.
 _BATCHES_PER_ROOT_OF_CELLS = 1.5
@@ -27,11 +28,8 @@ _CANDIDATES_PER_CELL = 7
 _LIMIT_STIFFNESS = 2
 
 
-class _Batches(NamedTuple):
-    """Window w belongs to batch `of_window[w]`, whose cells take slots in its row of `orders`."""
-
-    of_window: Ints
-    orders: Ints
+# Laid out like the table's weights: window w takes slot `turns[base[w] + k]` as its k-th.
+_Turns = NDArray[np.uint16]
 
 
 class _Candidates(NamedTuple):
@@ -45,7 +43,8 @@ class _Candidates(NamedTuple):
 def greedy_load(table: Table, order: Ints) -> Floats:
     """The load when every cell takes its first slots in `order`."""
     load = np.empty(len(order))
-    _take_in_order(table, 0, len(table.base), order, load)
+    turns = np.empty(len(table.weight), np.uint16)
+    _take_in_order(table, 0, len(table.base), order, turns, load)
     return load
 
 
@@ -53,22 +52,22 @@ def level_table(table: Table, costs: Costs) -> Levels:
     """The exact optimum."""
     random = np.random.default_rng(0)
     table = table.windows(random.permutation(len(table.base)))
-    batches, load = _steer(table, costs)
+    turns, load = _steer(table, costs)
     moved = np.zeros(len(table.weight), np.bool_)
-    rows = _rows_of(table, batches, np.empty(0, np.int64), np.empty(0, np.int64))
+    rows = _rows_of(table, turns, np.empty(0, np.int64), np.empty(0, np.int64))
     quota = _FIRST_CELLS_PER_SLOT * len(load)
     while True:
         blocks = decompose(rows, load, costs)
         levels, load = read_levels(blocks, costs), blocks.load
-        window, cell = _misplaced(table, batches, _slot_costs(levels, costs), moved, quota, random)
+        window, cell = _misplaced(table, turns, _slot_costs(levels, costs), moved, quota, random)
         if not len(cell):
             return levels
         moved[cell] = True
-        rows = _join(rows, _rows_of(table, batches, window, cell))
+        rows = _join(rows, _rows_of(table, turns, window, cell))
         quota = math.ceil(quota * _GROWTH)
 
 
-def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
+def _steer(table: Table, costs: Costs) -> tuple[_Turns, Floats]:
     """Let each batch in turn order the slots by their cost under the present load."""
     slots = len(costs.demand)
     batches = 1 + int(_BATCHES_PER_ROOT_OF_CELLS * math.sqrt(np.count_nonzero(table.weight > 0)))
@@ -77,7 +76,7 @@ def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
     edges = np.searchsorted(np.cumsum(table.energy), shares * table.energy.sum())
     edges = np.unique(np.append(edges, len(table.energy)))
     loads = np.zeros((len(edges) - 1, slots))
-    orders = np.empty(loads.shape, np.int64)
+    turns = np.empty(len(table.weight), np.uint16)
     _spread(table, edges, loads)
     load = loads.sum(axis=0)
     fixed = costs.demand + costs.rank * (np.ptp(costs.demand) + load.sum())
@@ -88,23 +87,22 @@ def _steer(table: Table, costs: Costs) -> tuple[_Batches, Floats]:
     for _ in range(sweeps + slots // _SLOTS_PER_EXTRA_SWEEP):
         # numpy sorts several times faster than a kernel can, so the loop stays out here.
         for batch in range(len(loads)):
-            orders[batch] = state[1].argsort()
-            _move_batch(table, edges, orders, loads, batch, stiffness, state)
-    return _Batches(np.repeat(np.arange(len(orders)), np.diff(edges)), orders), loads.sum(axis=0)
+            _move_batch(table, edges, state[1].argsort(), turns, loads, batch, stiffness, state)
+    return turns, loads.sum(axis=0)
 
 
-def _slot_costs(levels: Levels, costs: Costs) -> Floats:
+def _slot_costs(levels: Levels, costs: Costs) -> Ints:
     """Numbers ordered exactly as the levels are, and spaced roughly by what a move saves."""
     by_load = np.ptp(costs.rank) == 0 and not levels.scarce
     value = (costs.demand + levels.load)[levels.setter] * by_load
     spaced = (value - value[0]) / max(value[-1] - value[0], 1e-100) * 2**20
-    return np.asarray(spaced + np.arange(len(value)))[levels.level]
+    return np.asarray(spaced.astype(np.int64) + np.arange(len(value)))[levels.level]
 
 
 def _misplaced(
     table: Table,
-    batches: _Batches,
-    cost: Floats,
+    turns: _Turns,
+    cost: Ints,
     moved: Bools,
     quota: int,
     random: np.random.Generator,
@@ -114,35 +112,24 @@ def _misplaced(
     size = wanted + len(cost)
     found = _Candidates(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
     begin, per_window = int(random.integers(windows)), 1 + wanted // windows
-    count = _find_misplaced(table, batches, cost, moved, begin, per_window, found)
+    count = _find_misplaced(table, turns, cost, moved, begin, per_window, found)
     pick = np.argsort(found.saving[:count] * random.random(count) ** 2)[-quota:]
     return found.window[pick], found.cell[pick]
 
 
-def _rows_of(table: Table, batches: _Batches, window: Ints, cell: Ints) -> Rows:
+def _rows_of(table: Table, turns: _Turns, window: Ints, cell: Ints) -> Rows:
     """Rows for some cells, holding the energy where their batch's order put it."""
     length = table.stop[window] - table.first[window]
     stop = np.cumsum(length)
+    own = np.repeat(table.base[window] + 1 - (stop - length), length) + np.arange(length.sum())
     capacity = np.repeat(table.weight[cell], length)
-    rows = Rows(
-        stop - length, stop, np.empty(len(capacity), np.uint32), capacity, np.zeros(len(capacity))
-    )
-    _write_rows(table, batches, window, cell, rows)
-    return rows
+    energy = capacity * (own <= np.repeat(cell, length))
+    return Rows(stop - length, stop, turns[own].astype(np.uint32), capacity, energy)
 
 
 def _join(rows: Rows, more: Rows) -> Rows:
     more = more._replace(start=more.start + len(rows.slot), stop=more.stop + len(rows.slot))
     return Rows._make(np.concatenate((rows[field], more[field])) for field in range(len(rows)))
-
-
-@step
-def _within(order: Ints, first: int, stop: int, inside: Ints) -> None:
-    """List the slots of a window in `order`."""
-    count, length = np.uint64(0), np.uint64(stop - first)
-    for slot in order:
-        inside[count] = slot
-        count += np.uint64(np.uint64(slot - first) < length)
 
 
 @kernel
@@ -157,25 +144,31 @@ def _spread(table: Table, edges: Ints, loads: Floats) -> None:
 
 
 @kernel
-def _take_in_order(table: Table, begin: int, end: int, order: Ints, load: Floats) -> None:
+def _take_in_order(
+    table: Table, begin: int, end: int, order: Ints, turns: _Turns, load: Floats
+) -> None:
     """The load of windows `begin:end`: a window's k-th slot serves its cells of count k and up."""
-    inside = np.empty(len(order) + 1, np.int64)
     for slot in range(len(load)):
         load[slot] = 0.0
     for window in range(begin, end):
-        first, stop, base = table.first[window], table.stop[window], table.base[window]
-        _within(order, first, stop, inside)
+        first, base = table.first[window], table.base[window]
+        length, place = table.stop[window] - first, np.uint64(base + 1)
+        for slot in order:
+            # Without a branch: a slot outside the window is overwritten, or lands in spare room.
+            turns[place] = slot
+            place += np.uint64(np.uint64(slot - first) < np.uint64(length))
         taking = 0.0
-        for count in range(stop - first, 0, -1):
-            taking += table.weight[np.uint64(base + count)]
-            load[np.uint64(inside[np.uint64(count - 1)])] += taking
+        for cell in range(base + length, base, -1):
+            taking += table.weight[np.uint64(cell)]
+            load[turns[np.uint64(cell)]] += taking
 
 
 @kernel
 def _move_batch(
     table: Table,
     edges: Ints,
-    orders: Ints,
+    order: Ints,
+    turns: _Turns,
     loads: Floats,
     batch: int,
     stiffness: float,
@@ -189,7 +182,7 @@ def _move_batch(
     own = loads[batch]
     for slot in range(len(load)):
         load[slot] -= own[slot]
-    _take_in_order(table, edges[batch], edges[batch + 1], orders[batch], own)
+    _take_in_order(table, edges[batch], edges[batch + 1], order, turns, own)
     for slot in range(len(load)):
         load[slot] += own[slot]
         push = stiffness * (load[slot] - room[slot])
@@ -200,8 +193,8 @@ def _move_batch(
 @kernel
 def _find_misplaced(
     table: Table,
-    batches: _Batches,
-    cost: Floats,
+    turns: _Turns,
+    cost: Ints,
     moved: Bools,
     begin: int,
     per_window: int,
@@ -212,40 +205,30 @@ def _find_misplaced(
     A window's counts are cut into `per_window` stretches, and each offers its best cell. The search
     stops when `found` is full, so it returns zero only if no cell at all is misplaced.
     """
-    inside, cheapest_left = np.empty(len(cost) + 1, np.int64), np.empty(len(cost))
+    cheapest_left = np.empty(len(cost), np.int64)
     total = 0
-    for turn in range(len(table.base)):
+    for visited in range(len(table.base)):
         if total + len(cost) > len(found.cell):
             break
-        window = (begin + turn) % len(table.base)
+        window = (begin + visited) % len(table.base)
         first, stop, base = table.first[window], table.stop[window], table.base[window]
-        _within(batches.orders[batches.of_window[window]], first, stop, inside)
-        cheapest, dearest = np.inf, -np.inf
+        cheapest, dearest, in_order = cost[turns[base + stop - first]], 0, True
         for count in range(stop - first - 1, 0, -1):
-            cheapest = min(cheapest, cost[np.uint64(inside[np.uint64(count)])])
             cheapest_left[np.uint64(count)] = cheapest
+            own = cost[turns[np.uint64(base + count)]]
+            in_order &= own <= cheapest
+            cheapest = min(cheapest, own)
+        if in_order:
+            continue
         stretch = (stop - first) // per_window + 1
         for lowest in range(1, stop - first, stretch):
             best = 0.0
             for count in range(lowest, min(lowest + stretch, stop - first)):
-                dearest = max(dearest, cost[np.uint64(inside[np.uint64(count - 1)])])
                 cell = np.uint64(base + count)
+                dearest = max(dearest, cost[turns[cell]])
                 saving = (dearest - cheapest_left[np.uint64(count)]) * table.weight[cell]
                 if saving > best and not moved[cell]:
                     best, found.cell[total] = saving, cell
             found.window[total], found.saving[total] = window, best
             total += best > 0
     return total
-
-
-@kernel
-def _write_rows(table: Table, batches: _Batches, windows: Ints, cells: Ints, rows: Rows) -> None:
-    inside = np.empty(batches.orders.shape[1] + 1, np.int64)
-    for item in range(len(cells)):
-        window, start = windows[item], rows.start[item]
-        first, stop = table.first[window], table.stop[window]
-        _within(batches.orders[batches.of_window[window]], first, stop, inside)
-        for place in range(stop - first):
-            rows.slot[start + place] = inside[place]
-        for place in range(cells[item] - table.base[window]):
-            rows.energy[start + place] = rows.capacity[start + place]
