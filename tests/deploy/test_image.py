@@ -45,13 +45,21 @@ class Image:
     def arguments(self, instruction):
         return [rest for word, rest in self.lines if word == instruction]
 
+    def user_can(self, *command):
+        return subprocess.run(["env", *command], capture_output=True, **self.user).returncode == 0
+
     def python(self):
         """This version of Python, from a place where the unprivileged user may run it."""
         for python in (os.path.realpath(sys.executable), f"/usr/bin/{VERSION}"):
-            probe = ["env", python, "-c", f"import os; os.listdir({PACKAGES!r})"]
-            if subprocess.run(probe, capture_output=True, **self.user).returncode == 0:
+            if self.user_can(python, "-c", "import os"):
                 return python
-        pytest.skip("an unprivileged user can reach neither this Python nor its packages")
+        pytest.skip(f"an unprivileged user can run no {VERSION}")
+
+    def dependencies(self):
+        """This environment's packages, or a copy of them if it lies in a private folder."""
+        if self.user_can("ls", PACKAGES):
+            return PACKAGES
+        return str(shutil.copytree(PACKAGES, self.root / "dependencies"))
 
     def build(self):
         for *sources, target in map(str.split, self.arguments("COPY")):
@@ -61,7 +69,7 @@ class Image:
         venv = Path(make_venv[-1])
         subprocess.run([self.python(), *make_venv[1:], "--without-pip"], check=True)
         # A plain path in a .pth file does not bring in that folder's editable install.
-        (venv / "lib" / VERSION / "site-packages/dependencies.pth").write_text(PACKAGES)
+        (venv / "lib" / VERSION / "site-packages/dependencies.pth").write_text(self.dependencies())
         offline = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
         subprocess.run([venv / "bin/python", "-m", "pip", *install[1:], *offline], check=True)
         shutil.rmtree(self.root / "src")
