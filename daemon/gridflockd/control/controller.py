@@ -22,7 +22,7 @@ from gridflockd.control.job import Job, Outcome
 from gridflockd.control.ledger import Ledger
 from gridflockd.control.meters import Meters
 from gridflockd.control.outbox import Outbox
-from gridflockd.control.planner import Planner
+from gridflockd.control.planner import CLOCK_STEP_MS, Planner
 from gridflockd.control.records import Finished, Message, Record, Rejection, Setpoint
 from gridflockd.control.sessions import Sessions
 from gridflockd.control.settings import Settings, SiteSettings
@@ -31,7 +31,6 @@ from gridflockd.control.signals import Signals
 from gridflockd.control.table import Table
 from gridflockd.control.views import Views
 
-_CLOCK_STEP_MS = 1000
 _STEP_BATCH = 10_000
 
 
@@ -268,7 +267,7 @@ class Controller:
     def _clock(self, now: float) -> int:
         """The time in milliseconds. It stands still rather than go back by under a second."""
         moment = to_ms(now)
-        if moment < self._now - _CLOCK_STEP_MS:
+        if moment < self._now - CLOCK_STEP_MS:
             self._step_back(self._now, moment)
         elif moment > self._now:
             self._now = moment

@@ -12,11 +12,10 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 import gridflock
-
-Floats = NDArray[np.float64]
+from gridflockd.control.curves import Floats
 
 _DAY_S = 86_400
 _QUARTER_S = 900

@@ -21,7 +21,8 @@ _CHANGED_SHARE = 0.05
 _CATCH_UP_MS = 300_000
 _RETRY_MS = 60_000
 _REST_FACTOR = 10
-_CLOCK_STEP_MS = 1000
+# Time that goes back by more than this is a step of the clock.
+CLOCK_STEP_MS = 1000
 _SHORTFALL_NEWS_KWH = 0.01
 
 
@@ -142,7 +143,7 @@ class Planner:
         job, draft = outcome.job, outcome.draft
         if job not in self._running:
             return
-        if now < job.snapshot.now - _CLOCK_STEP_MS:
+        if now < job.snapshot.now - CLOCK_STEP_MS:
             self._put_back(job)
             return
         self._running.remove(job)

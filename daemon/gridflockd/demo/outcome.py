@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gridflockd.control.curves import Floats
 from gridflockd.demo.cars import Draw, Stay
-
-Floats = NDArray[np.float64]
 
 READY_WITHIN_KWH = 0.01
 

@@ -65,5 +65,6 @@ def read_levels(blocks: Blocks, costs: Costs) -> Levels:
 def _shadow_levels(blocks: Blocks, level: Ints) -> Ints:
     """For each block, the dearest level that it uses by choice or that an earlier block holds."""
     shadow = np.zeros(blocks.block.max() + 2, np.int64)
+    # A slot that was not chosen counts only from the next block on.
     np.maximum.at(shadow, blocks.block + ~blocks.chosen, level)
     return np.maximum.accumulate(shadow)[:-1]
