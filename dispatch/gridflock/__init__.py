@@ -38,29 +38,31 @@ __all__ = [
 
 # Imported on first use, so that a program that only calls `solve` starts quickly.
 _ON_DEMAND = {
-    "_model.areas": ("AreasResult", "solve_areas"),
+    "_model.areas": ("solve_areas",),
+    "_model.areas_result": ("AreasResult",),
     "_model.discharge": ("Discharge", "solve_discharge"),
     "_model.follow": ("Following", "follow"),
     "_model.grid": ("Area", "Generator", "Line"),
     "_model.variable": ("FleetVariable",),
-    "_schedule.front": ("schedule",),
-    "_schedule.request": ("Devices", "Horizon", "Policy", "Running", "Site"),
+    "_schedule.api": ("schedule",),
+    "_schedule.model.request": ("Devices", "Horizon", "Policy", "Running", "Site"),
     "_schedule.result": ("Schedule",),
-    "_schedule.segments": ("Segments",),
-    "_schedule.steps": ("Steps",),
+    "_schedule.model.segments": ("Segments",),
+    "_schedule.model.steps": ("Steps",),
 }
 
 if TYPE_CHECKING:
-    from gridflock._model.areas import AreasResult, solve_areas
+    from gridflock._model.areas import solve_areas
+    from gridflock._model.areas_result import AreasResult
     from gridflock._model.discharge import Discharge, solve_discharge
     from gridflock._model.follow import Following, follow
     from gridflock._model.grid import Area, Generator, Line
     from gridflock._model.variable import FleetVariable
-    from gridflock._schedule.front import schedule
-    from gridflock._schedule.request import Devices, Horizon, Policy, Running, Site
+    from gridflock._schedule.api import schedule
+    from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Site
+    from gridflock._schedule.model.segments import Segments
+    from gridflock._schedule.model.steps import Steps
     from gridflock._schedule.result import Schedule
-    from gridflock._schedule.segments import Segments
-    from gridflock._schedule.steps import Steps
 else:
 
     def __getattr__(name: str) -> object:

@@ -28,15 +28,23 @@ def _compile(function: _Function, **extra: object) -> _Function:
     cache = getattr(compiled, "_cache", None)  # None when NUMBA_DISABLE_JIT is set.
     if cache is not None:
         # numba would look at the kernel's own file only, and after an upgrade go on running the
-        # old code of the kernels that it calls in the files beside it.
-        cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename).parent)
+        # old code of the kernels that it calls in other files.
+        digest = _digest(Path(function.__code__.co_filename).parent)
+        cache._cache_file._source_stamp = digest
+        # Only the version is compared before the index is unpickled, which fails if the index
+        # names a class that has since moved.
+        cache._cache_file._version = (numba.__version__, digest)
         _load_without_the_compiler(cache)
     return cast(_Function, compiled)
 
 
 @functools.cache
 def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("[!.]*.py"))]
+    """A hash of the folder's sources or, within a subpackage of gridflock, of all of that."""
+    package, pattern = Path(__file__).parent, "[!.]*.py"
+    if package in folder.parents:
+        folder, pattern = package / folder.relative_to(package).parts[0], f"**/{pattern}"
+    sources = [Path(__file__), *sorted(folder.glob(pattern))]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 
@@ -61,8 +69,8 @@ def _load_without_the_compiler(cache: Any) -> None:
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL while running, and cache where that is possible.
 
-    The cache is renewed when any file of the kernel's folder changes, so kernels that call each
-    other belong in one folder.
+    The cache is renewed when any file changes in the kernel's subpackage (such as `_schedule`, with
+    all its folders), so kernels that call each other belong in one subpackage.
     """
     return _compile(function)
 

@@ -45,7 +45,7 @@ def solve(
         raise ValueError(f"method is {method!r}, but must be one of {', '.join(METHODS)}")
     problem = Problem.parse(fleet, demand_kw, slot_hours, price, limit_kw)
     if ramp_kw is not None or peak_price is not None:
-        from gridflock._model import solve_coupled
+        from gridflock._model.coupled_solve import solve_coupled
 
         return solve_coupled(
             problem,
@@ -56,7 +56,7 @@ def solve(
             peak_so_far_kw=peak_so_far_kw,
         )
     if method != "exact":
-        from gridflock._paper import solve_by
+        from gridflock._model.fleet_problem import solve_separable
 
-        return solve_by(problem, method)
+        return solve_separable(problem, method, solve_exact(problem))
     return solve_exact(problem)

@@ -15,7 +15,7 @@ from gridflock import (
     Steps,
     schedule,
 )
-from gridflock._schedule import flow
+from gridflock._schedule import repair
 from schedule.cases import rows
 
 HOURS = np.arange(5.0)
@@ -98,7 +98,7 @@ def test_the_check_of_any_segments(devices, message):
 
 
 def test_a_faulty_planner_raises_and_the_fallback_still_works(monkeypatch):
-    monkeypatch.setattr(flow, "emit", lambda *_: segments_of([(0, 1, 5)], [(0, 1, 5)]))
+    monkeypatch.setattr(repair, "emit", lambda *_: segments_of([(0, 1, 5)], [(0, 1, 5)]))
     fleet, horizon = Fleet(0, [4, 4], 5, 11), Horizon(HOURS, limit_kw=9)
     with pytest.raises(PlanError, match="the fleet draws 10 kW"):
         schedule(fleet, horizon)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gridflock
-from gridflock._schedule import cells
+from gridflock._schedule.optimum import intervals
 from schedule.cases import Case, Programme, assert_executable, constant, random_case
 
 
@@ -127,8 +127,8 @@ def test_a_crowded_limit_holds_at_every_instant_and_the_gap_bounds_the_loss(monk
     case = busy_depot(400, priced=True)
     case.limit[None] = constant(520.0)
     exact = case.schedule()
-    monkeypatch.setattr(cells, "ARCS_FOR_THE_FLEET", 0)
-    monkeypatch.setattr(cells, "ARCS_PER_DEVICE", 16)
+    monkeypatch.setattr(intervals, "ARCS_FOR_THE_FLEET", 0)
+    monkeypatch.setattr(intervals, "ARCS_PER_DEVICE", 16)
     case.minimum = minimum
     coarse = case.schedule()
     assert_executable(case, coarse.segments)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Bools, Floats
-from gridflock._model.areas import AreasResult
+from gridflock._model.areas_result import AreasResult
 from gridflock._model.cuts import projection
 from gridflock._model.forms import Form
 from gridflock._model.grid import Grid

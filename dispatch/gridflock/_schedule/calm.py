@@ -4,13 +4,13 @@ import numpy as np
 
 from gridflock._check import PlanError
 from gridflock._kernel import Floats
-from gridflock._schedule.bound import objective
-from gridflock._schedule.layout import ranked
-from gridflock._schedule.network import MET_KWH
+from gridflock._schedule.check.verify import verify
+from gridflock._schedule.model.segments import Segments, sum_by
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.bound import objective
+from gridflock._schedule.optimum.layout import ranked
+from gridflock._schedule.optimum.network import MET_KWH
 from gridflock._schedule.result import mean_power
-from gridflock._schedule.segments import Segments, sum_by
-from gridflock._schedule.task import Task
-from gridflock._schedule.verify import verify
 
 # Changing the setpoint of a device with a minimum power must save as much as moving this much
 # energy from the dearest slot to the cheapest.

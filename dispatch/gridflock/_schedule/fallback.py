@@ -3,22 +3,22 @@
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import entry, inlined
-from gridflock._schedule.emit import Output, append
-from gridflock._schedule.layout import build
-from gridflock._schedule.network import NOISE_KW, NOISE_KWH, Network, first_above
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.task import Task
-from gridflock._schedule.zones import arrange
+from gridflock._schedule.model.compiled import entry, inlined
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.layout import build
+from gridflock._schedule.optimum.network import NOISE_KW, NOISE_KWH, Network, first_above
+from gridflock._schedule.optimum.zones import arrange
+from gridflock._schedule.shaping.emit import Output, append
 
 
 def earliest_departure_first(task: Task) -> Segments:
     zones = arrange(task)
-    net, cells = build(task, zones, np.ones(len(task.hours), np.bool_))
+    net, intervals = build(task, zones, np.ones(len(task.hours), np.bool_))
     departure = np.append(0.0, net.departure)[net.window[1:]]
     queue = np.lexsort((departure, -task.priority[zones.order]))
     size = 4 * len(net.arrival) + 1
-    while not _serve(net, queue, cells.room.copy(), output := Output.sized(len(queue), size)):
+    while not _serve(net, queue, intervals.room.copy(), output := Output.sized(len(queue), size)):
         size *= 4
     return output.segments().take(zones.order[queue].argsort())
 
@@ -30,28 +30,32 @@ def _serve(net: Network, queue: Ints, room: Floats, out: Output) -> bool:
         out.offsets[row + 1], energy = out.offsets[row], net.short[device]
         for window in range(net.window[device], net.window[device + 1]):
             arrival, departure = net.arrival[window], net.departure[window]
-            cell = first_above(net.end, net.first[device], net.stop[device], arrival)
-            while energy > NOISE_KWH and cell < net.stop[device] and net.start[cell] < departure:
-                power = _book(net, room, device, cell)
+            interval = first_above(net.end, net.first[device], net.stop[device], arrival)
+            while (
+                energy > NOISE_KWH
+                and interval < net.stop[device]
+                and net.start[interval] < departure
+            ):
+                power = _book(net, room, device, interval)
                 if power > 0:
-                    start = max(arrival, net.start[cell])
-                    end = min(departure, net.end[cell], start + energy / power)
+                    start = max(arrival, net.start[interval])
+                    end = min(departure, net.end[interval], start + energy / power)
                     append(out, row, start, end, power)
                     energy -= power * (end - start)
-                cell += 1
+                interval += 1
     return bool(out.offsets[-1] < len(out.start))
 
 
 @inlined
-def _book(net: Network, room: Floats, device: int, cell: int) -> float:
-    """Reserve all the power that fits for the whole cell, however short the use: that is safe."""
-    power, above = net.rated[device], cell
+def _book(net: Network, room: Floats, device: int, interval: int) -> float:
+    """Reserve all the power that fits for the whole interval, however short the use, for safety."""
+    power, above = net.rated[device], interval
     while above >= 0:
         power, above = min(power, room[above]), net.parent[above]
     if power < max(net.minimum[device] - NOISE_KW, NOISE_KW):
         return 0.0
     power = max(power, net.minimum[device])
-    while cell >= 0:
-        room[cell] -= power
-        cell = net.parent[cell]
+    while interval >= 0:
+        room[interval] -= power
+        interval = net.parent[interval]
     return float(power)

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.compiled import entry
-from gridflock._schedule.leftover import around, merged
-from gridflock._schedule.planner import Outcome, plan
-from gridflock._schedule.segments import Segments, offsets_of, sum_by
-from gridflock._schedule.steps import Steps
-from gridflock._schedule.task import SLIVER_H, Task
-from gridflock._schedule.zones import arrange, rooms
+from gridflock._schedule.leftover import merged, remaining_task
+from gridflock._schedule.model.compiled import entry
+from gridflock._schedule.model.segments import Segments, offsets_of, sum_by
+from gridflock._schedule.model.steps import Steps
+from gridflock._schedule.model.task import SLIVER_H, Task
+from gridflock._schedule.optimum.zones import arrange, rooms
+from gridflock._schedule.pipeline import Outcome, plan
 
 _LOST_KWH = 1e-6
 
@@ -106,7 +106,7 @@ def _plan_around(task: Task, hours: Floats, power: Floats) -> tuple[Segments, Ta
 
     held = from_now(power > 0)
     rest = replace(
-        around(task, held, busy=from_now(hours > 0)),
+        remaining_task(task, held, busy=from_now(hours > 0)),
         previous=task.previous,
         running_kw=np.where(hours > 0, power, task.running_kw),
         free_h=hours,

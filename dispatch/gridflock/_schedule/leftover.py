@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import entry
-from gridflock._schedule.emit import Output, append
-from gridflock._schedule.segments import Segments, offsets_of
-from gridflock._schedule.steps import summed
-from gridflock._schedule.task import SLIVER_H, Task, Tree
+from gridflock._schedule.model.compiled import entry
+from gridflock._schedule.model.segments import Segments, offsets_of
+from gridflock._schedule.model.steps import summed
+from gridflock._schedule.model.task import SLIVER_H, Task, Tree
+from gridflock._schedule.shaping.emit import Output, append
 
 _MET_KWH = 1e-6
 
 
-def around(task: Task, fixed: Segments, busy: Segments | None = None) -> Task:
+def remaining_task(task: Task, fixed: Segments, busy: Segments | None = None) -> Task:
     """The rest of the task: `fixed` is other demand, and no device can draw while it is `busy`."""
     left = task.stored_kwh - fixed.energy_kwh() * task.efficiency
     left[left < _MET_KWH] = 0.0

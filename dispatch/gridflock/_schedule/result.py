@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.bound import slot_costs
-from gridflock._schedule.compiled import entry
-from gridflock._schedule.network import MET_KWH, first_above
-from gridflock._schedule.segments import Segments, sum_by
-from gridflock._schedule.steps import Steps
-from gridflock._schedule.task import Task
-from gridflock._schedule.verify import ABSOLUTE, RELATIVE, verify
-from gridflock._schedule.zones import rooms
+from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE, verify
+from gridflock._schedule.model.compiled import entry
+from gridflock._schedule.model.segments import Segments, sum_by
+from gridflock._schedule.model.steps import Steps
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.bound import slot_costs
+from gridflock._schedule.optimum.network import MET_KWH, first_above
+from gridflock._schedule.optimum.zones import rooms
 
 
 class Schedule:

@@ -10,9 +10,9 @@ import numpy as np
 
 from gridflock._fleet import Fleet
 from gridflock._kernel import Floats
-from gridflock._schedule.steps import Steps, slot_means
-from gridflock._schedule.task import Task
-from gridflock._schedule.zones import rooms
+from gridflock._schedule.model.steps import Steps, slot_means
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.zones import rooms
 from gridflock._solve import solve
 
 # A schedule follows its target if no more than this share of the energy is in other slots.

@@ -7,8 +7,8 @@ arc below the minimum, is left for `turns` to run part-time.
 import numpy as np
 
 from gridflock._kernel import Floats
-from gridflock._schedule.compiled import entry, inlined, part
-from gridflock._schedule.network import (
+from gridflock._schedule.model.compiled import entry, inlined, part
+from gridflock._schedule.optimum.network import (
     NOISE_KW,
     NOISE_KWH,
     TAKES,
@@ -60,21 +60,23 @@ def _shortest(net: Network, needed: Floats, device: int) -> float:
 
 
 @inlined
-def _fits(net: Network, cell: int, energy: float) -> bool:
-    """The tolerance is one of power: in a cell of a nanosecond, any energy is a lot."""
-    return bool(energy <= headroom(net, cell) + NOISE_KW * (net.end[cell] - net.start[cell]))
+def _fits(net: Network, interval: int, energy: float) -> bool:
+    """The tolerance is one of power: in an interval of a nanosecond, any energy is a lot."""
+    return bool(
+        energy <= headroom(net, interval) + NOISE_KW * (net.end[interval] - net.start[interval])
+    )
 
 
 @inlined
-def _is_weak(net: Network, device: int, cell: int) -> bool:
-    return is_on(net, device, cell) and below_minimum(net, device, cell) > 0
+def _runs_below_minimum(net: Network, device: int, interval: int) -> bool:
+    return is_on(net, device, interval) and below_minimum(net, device, interval) > 0
 
 
 @inlined
-def _hours_on(net: Network, device: int, cell: int) -> float:
-    if _is_weak(net, device, cell):
-        return float(net.drawn[net.base[device] + cell] / net.minimum[device])
-    return presence(net, device, cell) if is_on(net, device, cell) else 0.0
+def _hours_on(net: Network, device: int, interval: int) -> float:
+    if _runs_below_minimum(net, device, interval):
+        return float(net.drawn[net.base[device] + interval] / net.minimum[device])
+    return presence(net, device, interval) if is_on(net, device, interval) else 0.0
 
 
 @part
@@ -84,7 +86,7 @@ def _pack_all(net: Network, costs: Costs, device: int, scratch: Floats) -> None:
         stop = first
         while (
             stop < net.stop[device]
-            and _is_weak(net, device, stop)
+            and _runs_below_minimum(net, device, stop)
             and costs.rank[net.slot[stop]] == costs.rank[net.slot[first]]
         ):
             stop += 1
@@ -97,22 +99,24 @@ def _pack_all(net: Network, costs: Costs, device: int, scratch: Floats) -> None:
 def _pack(net: Network, costs: Costs, device: int, first: int, stop: int, held: Floats) -> None:
     """Turn a stretch below the minimum, at one price, into a shorter one at the minimum."""
     energy = 0.0
-    for cell in range(first, stop):
-        held[cell - first] = net.drawn[net.base[device] + cell]
-        energy += held[cell - first]
-        draw(net, device, cell, -held[cell - first])
-    cell, way = first, 1
+    for interval in range(first, stop):
+        held[interval - first] = net.drawn[net.base[device] + interval]
+        energy += held[interval - first]
+        draw(net, device, interval, -held[interval - first])
+    interval, way = first, 1
     if not is_on(net, device, first - 1):
         if is_on(net, device, stop):
-            cell, way = stop - 1, -1
+            interval, way = stop - 1, -1
         else:
-            cell = _quietest_start(net, costs, device, first, stop, energy / net.minimum[device])
+            interval = _quietest_start(
+                net, costs, device, first, stop, energy / net.minimum[device]
+            )
     for _ in range(stop - first):
-        least = net.minimum[device] * presence(net, device, cell)
-        placed = min(energy, least if _fits(net, cell, least) else held[cell - first])
-        draw(net, device, cell, placed)
+        least = net.minimum[device] * presence(net, device, interval)
+        placed = min(energy, least if _fits(net, interval, least) else held[interval - first])
+        draw(net, device, interval, placed)
         energy -= placed
-        cell = cell + way if cell + way < stop else first
+        interval = interval + way if interval + way < stop else first
 
 
 @inlined
@@ -121,8 +125,8 @@ def _quietest_start(
 ) -> int:
     """Where a run of these hours meets the least load. This is what staggers devices."""
     best, least, end, length, weighted = first, np.inf, first, 0.0, 0.0
-    for cell in range(first, stop):
-        while end < stop and (length < hours or end <= cell):
+    for interval in range(first, stop):
+        while end < stop and (length < hours or end <= interval):
             length += presence(net, device, end)
             weighted += presence(net, device, end) * total_load(net, costs, end)
             end += 1
@@ -130,9 +134,9 @@ def _quietest_start(
             break
         score = weighted - (length - hours) * total_load(net, costs, end - 1)
         if score + 1e-7 * (hours + abs(score)) < least:
-            best, least = cell, score
-        length -= presence(net, device, cell)
-        weighted -= presence(net, device, cell) * total_load(net, costs, cell)
+            best, least = interval, score
+        length -= presence(net, device, interval)
+        weighted -= presence(net, device, interval) * total_load(net, costs, interval)
     return best
 
 
@@ -145,7 +149,9 @@ def _close_pauses(net: Network, costs: Costs, device: int, shortest: float) -> N
         last -= 1
     while first < last:
         stop, off, on = first, 0.0, 0.0
-        while stop < last and (not is_on(net, device, stop) or _is_weak(net, device, stop)):
+        while stop < last and (
+            not is_on(net, device, stop) or _runs_below_minimum(net, device, stop)
+        ):
             on += _hours_on(net, device, stop)
             off += net.end[stop] - net.start[stop] - _hours_on(net, device, stop)
             stop += 1
@@ -158,21 +164,21 @@ def _close_pauses(net: Network, costs: Costs, device: int, shortest: float) -> N
 
 @part
 def _bridge(net: Network, device: int, first: int, stop: int, last: int) -> int:
-    """Keep the device on in these cells, with energy from its `last` one. Returns the new last."""
+    """Keep the device on in these intervals with energy from its `last`. Returns the new last."""
     power = net.minimum[device] if net.minimum[device] > 0 else _TRICKLE * net.rated[device]
     base = net.base[device]
-    for cell in range(first, stop):
-        lack = power * presence(net, device, cell) - net.drawn[base + cell]
-        if not net.state[base + cell] & TAKES or not _fits(net, cell, lack):
+    for interval in range(first, stop):
+        lack = power * presence(net, device, interval) - net.drawn[base + interval]
+        if not net.state[base + interval] & TAKES or not _fits(net, interval, lack):
             return last
-    for cell in range(first, stop):
-        lack = power * presence(net, device, cell) - net.drawn[base + cell]
-        while lack > 0 and last > cell:
+    for interval in range(first, stop):
+        lack = power * presence(net, device, interval) - net.drawn[base + interval]
+        while lack > 0 and last > interval:
             moved = min(lack, net.drawn[base + last])
             draw(net, device, last, -moved)
-            draw(net, device, cell, moved)
+            draw(net, device, interval, moved)
             lack -= moved
-            while last > cell and not is_on(net, device, last):
+            while last > interval and not is_on(net, device, last):
                 last -= 1
     return last
 
@@ -185,7 +191,7 @@ def _dissolve_runs(net: Network, costs: Costs, device: int, min_on: float, held:
         stop, hours, sliver = first, 0.0, True
         while is_on(net, device, stop):
             hours += _hours_on(net, device, stop)
-            sliver &= _is_weak(net, device, stop)
+            sliver &= _runs_below_minimum(net, device, stop)
             stop += 1
         too_short = hours < min_on * (1 - 1e-9)
         if stop > first and (too_short or sliver) and not is_on(net, device, first - 1):
@@ -207,12 +213,12 @@ def _put_off(net: Network, device: int, sliver: int) -> bool:
     if _fits(net, sliver, below_minimum(net, device, sliver)):
         return False
     target = -1
-    for cell in range(net.stop[device] - 1, sliver, -1):
-        if target >= 0 and is_on(net, device, cell):
+    for interval in range(net.stop[device] - 1, sliver, -1):
+        if target >= 0 and is_on(net, device, interval):
             break
-        fits = _fits(net, cell, below_minimum(net, device, cell))
-        if fits and arc_spare(net, device, cell) >= net.drawn[net.base[device] + sliver]:
-            target = cell
+        fits = _fits(net, interval, below_minimum(net, device, interval))
+        if fits and arc_spare(net, device, interval) >= net.drawn[net.base[device] + sliver]:
+            target = interval
     if target >= 0:
         energy = min(net.drawn[net.base[device] + sliver], headroom(net, target))
         draw(net, device, sliver, -energy)
@@ -226,19 +232,19 @@ def _dissolve(
 ) -> bool:
     """Move the run's energy into and next to the others, or leave all as it is."""
     base, offset, energy = net.base[device], net.first[device], 0.0
-    for cell in range(offset, net.stop[device]):
-        held[cell - offset] = net.drawn[base + cell]
-    for cell in range(first, stop):
-        energy += net.drawn[base + cell]
-        draw(net, device, cell, -net.drawn[base + cell])
+    for interval in range(offset, net.stop[device]):
+        held[interval - offset] = net.drawn[base + interval]
+    for interval in range(first, stop):
+        energy += net.drawn[base + interval]
+        draw(net, device, interval, -net.drawn[base + interval])
     while energy > NOISE_KWH:
-        cell = _cheapest_extension(net, costs, device, dearest)
-        if cell < 0:
-            for cell in range(offset, net.stop[device]):
-                draw(net, device, cell, held[cell - offset] - net.drawn[base + cell])
+        interval = _cheapest_extension(net, costs, device, dearest)
+        if interval < 0:
+            for interval in range(offset, net.stop[device]):
+                draw(net, device, interval, held[interval - offset] - net.drawn[base + interval])
             return False
-        moved = min(energy, arc_spare(net, device, cell), headroom(net, cell))
-        draw(net, device, cell, moved)
+        moved = min(energy, arc_spare(net, device, interval), headroom(net, interval))
+        draw(net, device, interval, moved)
         energy -= moved
     return True
 
@@ -246,15 +252,15 @@ def _dissolve(
 @inlined
 def _cheapest_extension(net: Network, costs: Costs, device: int, dearest: int) -> int:
     best, least = -1, (dearest + 1, -np.inf)
-    for cell in range(net.first[device], net.stop[device]):
-        if not net.state[net.base[device] + cell] & TAKES:
+    for interval in range(net.first[device], net.stop[device]):
+        if not net.state[net.base[device] + interval] & TAKES:
             continue
-        joins = is_on(net, device, cell)
-        for beside in (cell - 1, cell + 1):
-            solid = beside < net.first[device] or not _is_weak(net, device, beside)
+        joins = is_on(net, device, interval)
+        for beside in (interval - 1, interval + 1):
+            solid = beside < net.first[device] or not _runs_below_minimum(net, device, beside)
             joins |= is_on(net, device, beside) and solid
-        if joins and headroom(net, cell) > max(below_minimum(net, device, cell), NOISE_KWH):
-            cost = price_rank(net, costs, cell), total_load(net, costs, cell)
+        if joins and headroom(net, interval) > max(below_minimum(net, device, interval), NOISE_KWH):
+            cost = price_rank(net, costs, interval), total_load(net, costs, interval)
             if cost[0] < least[0] or (cost[0] == least[0] and cost[1] < least[1]):
-                best, least = cell, cost
+                best, least = interval, cost
     return best

@@ -1,9 +1,10 @@
-"""Cutting each zone's time into cells, finely enough that a mean says what every instant does.
+"""Cutting each zone's time into intervals, finely enough that a mean says what every instant does.
 
-The cells of zone 0 are the slots. Every other zone cuts the cells of its parent, where it has
-devices, at each arrival, departure and step of a room in or below it, but only while its limit can
-bind. In such a cell nothing changes, so constant powers that respect its energy respect its limit.
-A crowded zone, for which that would be too many cells, leaves cuts out and has *coarse* cells.
+The intervals of zone 0 are the slots. Every other zone cuts the intervals of its parent, where it
+has devices, at each arrival, departure and step of a room in or below it, but only while its limit
+can bind. In such an interval nothing changes, so constant powers that respect its energy respect
+its limit. A crowded zone, for which that would be too many intervals, leaves cuts out and has
+*coarse* intervals.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.compiled import entry, inlined
-from gridflock._schedule.network import NOISE_KW, first_above
-from gridflock._schedule.segments import sum_by
-from gridflock._schedule.zones import Zones, room_steps
+from gridflock._schedule.model.compiled import entry, inlined
+from gridflock._schedule.model.segments import sum_by
+from gridflock._schedule.optimum.network import NOISE_KW, first_above
+from gridflock._schedule.optimum.zones import Zones, room_steps
 
 # A cut adds one arc for each device present. A zone is crowded if its cuts would add more arcs per
 # device than both of the first two numbers allow. It then gets the first and the third.
@@ -23,18 +24,18 @@ ARCS_PER_DEVICE = 160
 ARCS_PER_CROWDED_DEVICE = 16
 
 
-class Cells(NamedTuple):
+class Intervals(NamedTuple):
     start: Floats
     end: Floats
     zone: Ints
     parent: Ints
     slot: Ints
     capacity: Floats
-    """The energy that fits; infinite if the zone's limit cannot bind in the cell."""
+    """The energy that fits; infinite if the zone's limit cannot bind in the interval."""
     room: Floats
     """The zone's least room while its limit can bind."""
     ceiling: Floats
-    """No device below the cell can ever draw more than this in it."""
+    """No device below the interval can ever draw more than this in it."""
     coarse: Bools
 
 
@@ -49,27 +50,29 @@ class _Moments(NamedTuple):
     may_cut: Bools
 
 
-def cut(zones: Zones, edges: Floats, tight: Bools) -> tuple[Cells, Ints]:
-    """The cells, and where each zone's begin. Crowded zones are cut only in `tight` slots."""
+def cut(zones: Zones, edges: Floats, tight: Bools) -> tuple[Intervals, Ints]:
+    """The intervals, and where each zone's begin. Crowded zones are cut only in `tight` slots."""
     slots, first = len(edges) - 1, np.zeros(len(zones.parent) + 1, np.int64)
     first[1:] = slots
     if len(zones.parent) == 1:
         return _with_slots(edges, slots), first
     moments = _moments(zones, edges, tight)
     size = slots + len(moments.time) + min(slots, 128) * len(zones.parent)
-    while not _cut_zones(moments, zones.parent, cells := _with_slots(edges, size), first):
+    while not _cut_zones(moments, zones.parent, intervals := _with_slots(edges, size), first):
         size *= 4
-    return Cells._make(column[: first[-1]] for column in cells), first
+    return Intervals._make(column[: first[-1]] for column in intervals), first
 
 
-def _with_slots(edges: Floats, size: int) -> Cells:
+def _with_slots(edges: Floats, size: int) -> Intervals:
     slots = len(edges) - 1
     start, end, capacity, room, ceiling = np.empty((5, size))
     zone, parent, slot = np.empty((3, size), np.int64)
     start[:slots], end[:slots] = edges[:-1], edges[1:]
     zone[:slots], parent[:slots], slot[:slots] = 0, -1, np.arange(slots)
     capacity[:slots] = room[:slots] = ceiling[:slots] = np.inf
-    return Cells(start, end, zone, parent, slot, capacity, room, ceiling, np.zeros(size, np.bool_))
+    return Intervals(
+        start, end, zone, parent, slot, capacity, room, ceiling, np.zeros(size, np.bool_)
+    )
 
 
 def _moments(zones: Zones, edges: Floats, tight: Bools) -> _Moments:
@@ -131,33 +134,35 @@ def _affordable(
 
 
 @entry
-def _cut_zones(moments: _Moments, zone_parent: Ints, cells: Cells, first: Ints) -> bool:
-    """Append each zone's cells and note where they end. False if `cells` is too short."""
+def _cut_zones(moments: _Moments, zone_parent: Ints, intervals: Intervals, first: Ints) -> bool:
+    """Append each zone's intervals and note where they end. False if `intervals` is too short."""
     count, moment = first[1], 0
     for zone in range(1, len(zone_parent)):
         above, above_stop = first[zone_parent[zone]], first[zone_parent[zone] + 1]
         while moment < len(moments.zone) and moments.zone[moment] == zone:
             now = moments.time[moment]
             while moments.staying[moment] > 0 and now < moments.time[moment + 1]:
-                if cells.end[above] <= now:
-                    above = first_above(cells.end, above + 1, above_stop, now)
-                until = min(moments.time[moment + 1], cells.end[above])
-                if count == len(cells.start):
+                if intervals.end[above] <= now:
+                    above = first_above(intervals.end, above + 1, above_stop, now)
+                until = min(moments.time[moment + 1], intervals.end[above])
+                if count == len(intervals.start):
                     return False
-                count += _append(cells, count, first[zone], above, moments, moment, now, until)
+                count += _append(intervals, count, first[zone], above, moments, moment, now, until)
                 now = until
             moment += 1
         first[zone + 1] = count
-        for cell in range(first[zone], count):
-            cells.ceiling[cell] = min(cells.ceiling[cell], cells.ceiling[cells.parent[cell]])
-            if cells.room[cell] == np.inf:
-                cells.capacity[cell], cells.coarse[cell] = np.inf, False
+        for interval in range(first[zone], count):
+            intervals.ceiling[interval] = min(
+                intervals.ceiling[interval], intervals.ceiling[intervals.parent[interval]]
+            )
+            if intervals.room[interval] == np.inf:
+                intervals.capacity[interval], intervals.coarse[interval] = np.inf, False
     return True
 
 
 @inlined
 def _append(
-    cells: Cells,
+    intervals: Intervals,
     count: int,
     zone_first: int,
     above: int,
@@ -166,18 +171,22 @@ def _append(
     now: float,
     until: float,
 ) -> int:
-    """Add a stretch in which nothing changes to the last cell, or to a new one (and return 1)."""
-    binds, usable, cell = moments.binds[moment], moments.usable[moment], count - 1
-    joins = count > zone_first and cells.parent[cell] == above
-    if joins and (binds or cells.room[cell] < np.inf):
+    """Add a stretch in which nothing changes to the last interval, or a new one (returning 1)."""
+    binds, usable, interval = moments.binds[moment], moments.usable[moment], count - 1
+    joins = count > zone_first and intervals.parent[interval] == above
+    if joins and (binds or intervals.room[interval] < np.inf):
         joins = not moments.may_cut[moment]
     if not joins:
-        cell = count
-        cells.start[cell], cells.zone[cell] = now, moments.zone[moment]
-        cells.parent[cell], cells.slot[cell] = above, cells.slot[above]
-        cells.capacity[cell], cells.room[cell], cells.ceiling[cell] = 0.0, np.inf, 0.0
-    cells.end[cell], cells.coarse[cell] = until, joins
-    cells.capacity[cell] += usable * (until - now)
-    cells.room[cell] = min(cells.room[cell], usable if binds else np.inf)
-    cells.ceiling[cell] = max(cells.ceiling[cell], usable if binds else np.inf)
+        interval = count
+        intervals.start[interval], intervals.zone[interval] = now, moments.zone[moment]
+        intervals.parent[interval], intervals.slot[interval] = above, intervals.slot[above]
+        intervals.capacity[interval], intervals.room[interval], intervals.ceiling[interval] = (
+            0.0,
+            np.inf,
+            0.0,
+        )
+    intervals.end[interval], intervals.coarse[interval] = until, joins
+    intervals.capacity[interval] += usable * (until - now)
+    intervals.room[interval] = min(intervals.room[interval], usable if binds else np.inf)
+    intervals.ceiling[interval] = max(intervals.ceiling[interval], usable if binds else np.inf)
     return 0 if joins else 1

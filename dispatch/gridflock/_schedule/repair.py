@@ -6,19 +6,19 @@ from functools import partial
 import numpy as np
 
 from gridflock._kernel import Bools, Floats
-from gridflock._schedule.bound import Bound, prove
-from gridflock._schedule.emit import emit
-from gridflock._schedule.layout import build, rank_prices, ranked
-from gridflock._schedule.levels import Levels, Shortfalls, optimise
-from gridflock._schedule.network import MET_KWH, Members, link
-from gridflock._schedule.peaks import spare_power
-from gridflock._schedule.runs import shape_runs
-from gridflock._schedule.seed import admit, adopt, fill
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.task import Task
-from gridflock._schedule.tidy import even_out, hand_over
-from gridflock._schedule.turns import take_turns
-from gridflock._schedule.zones import Zones
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.bound import Bound, prove
+from gridflock._schedule.optimum.layout import build, rank_prices, ranked
+from gridflock._schedule.optimum.levels import Levels, Shortfalls, optimise
+from gridflock._schedule.optimum.network import MET_KWH, Members, link
+from gridflock._schedule.optimum.seed import admit, adopt, fill
+from gridflock._schedule.optimum.zones import Zones
+from gridflock._schedule.shaping.emit import emit
+from gridflock._schedule.shaping.peaks import spare_power
+from gridflock._schedule.shaping.runs import shape_runs
+from gridflock._schedule.shaping.tidy import even_out, hand_over
+from gridflock._schedule.shaping.turns import take_turns
 
 LOST_KWH = 1e-7
 """Repair stops when a round loses less than this."""
@@ -35,7 +35,7 @@ _DISTURBED = 0.02
 
 
 class Flow:
-    """Starts as a feasible flow. Until repaired, its segments may overload coarse cells."""
+    """Starts as a feasible flow. Until repaired, its segments may overload coarse intervals."""
 
     segments: Segments
     """In the order of the zones."""
@@ -44,9 +44,9 @@ class Flow:
 
     def __init__(self, task: Task, zones: Zones, tight: Bools, previous: Segments | None) -> None:
         self.task, self.zones, self.locked = task, zones, False
-        self.net, self.cells = net, cells = build(task, zones, tight)
+        self.net, self.intervals = net, intervals = build(task, zones, tight)
         self.costs, self.prices = rank_prices(task)
-        order, self.coarse = zones.order, cells.coarse.nonzero()[0]
+        order, self.coarse = zones.order, intervals.coarse.nonzero()[0]
         rank = len(self.prices) + ranked(task.priority[order])[1]
         self.shortfalls = Shortfalls(rank, task.efficiency[order], task.needed_kwh[order])
         self.longest = int((net.stop - net.first).max(initial=0))
@@ -70,13 +70,13 @@ class Flow:
 
     def solve(self, locked: bool = False) -> None:
         """With `locked`, settled devices keep the present slot as it was planned."""
-        net, cells, self.locked = self.net, len(self.cells.start), locked
+        net, intervals, self.locked = self.net, len(self.intervals.start), locked
         self.levels = self._optimise()
         self.least_short = float(net.short.sum())
-        first, stop = np.empty((2, cells + 1), np.int64)
-        self.members = Members(first, stop, np.empty(len(net.drawn) + cells, np.int32))
+        first, stop = np.empty((2, intervals + 1), np.int64)
+        self.members = Members(first, stop, np.empty(len(net.drawn) + intervals, np.int32))
         link(net, self.members)
-        self._realise(squeeze=True)
+        self._make_executable(squeeze=True)
 
     def _fill(self) -> None:
         fill(self.net, self.costs, np.empty(self.longest, np.int64), *np.empty((2, self.longest)))
@@ -87,7 +87,7 @@ class Flow:
             even_out(self.net, self.net.moved > _DISTURBED)
         return levels
 
-    def _realise(self, squeeze: bool) -> None:
+    def _make_executable(self, squeeze: bool) -> None:
         net, policy, turns = self.net, self.task.policy, np.empty((0, 4))
         disturbed = net.moved > _DISTURBED
         hand_over(net, self.members, disturbed, *np.empty((3, len(net.rated)), np.int64))
@@ -96,9 +96,9 @@ class Flow:
             times = float(policy.min_on_h), float(policy.min_off_h)
             shape_runs(net, self.costs, self.shortfalls.needed, *times, np.empty(self.longest))
         if has_minimum and len(self.zones.parent) > 1:
-            turns = take_turns(net, self.members, self.cells, squeeze)
+            turns = take_turns(net, self.members, self.intervals, squeeze)
         self.segments = emit(net, turns)
-        self.spare_kw = spare_power(self.segments, self.zones, self.cells, self.coarse)
+        self.spare_kw = spare_power(self.segments, self.zones, self.intervals, self.coarse)
 
     def overloaded(self) -> bool:
         return bool(len(self.coarse) and self.spare_kw.min() < -_OVERLOAD_KW)
@@ -107,25 +107,29 @@ class Flow:
         return float(self.net.short.sum()) - self.least_short
 
     def tight_slots(self) -> Bools:
-        """The slots in which a coarse cell is nearly full, on average or at its peak."""
-        tight, cells, coarse = np.zeros(len(self.task.hours), np.bool_), self.cells, self.coarse
+        """The slots in which a coarse interval is nearly full, on average or at its peak."""
+        tight, intervals, coarse = (
+            np.zeros(len(self.task.hours), np.bool_),
+            self.intervals,
+            self.coarse,
+        )
         if len(coarse):
-            near = self.spare_kw < (1 - _TIGHT_SHARE) * cells.room[coarse]
-            near |= self.net.flow[coarse] > _TIGHT_SHARE * cells.capacity[coarse]
-            tight[cells.slot[coarse[near]]] = True
+            near = self.spare_kw < (1 - _TIGHT_SHARE) * intervals.room[coarse]
+            near |= self.net.flow[coarse] > _TIGHT_SHARE * intervals.capacity[coarse]
+            tight[intervals.slot[coarse[near]]] = True
         return tight
 
     def proof(self) -> Callable[[], Bound]:
         """The bound on request. It needs no flow, so the arcs' memory can go."""
         shape = self.net._replace(drawn=np.zeros(0), state=np.zeros(0, np.uint8))
         order = self.zones.order
-        return partial(prove, self.task, shape, self.cells, order, self.levels, self.prices)
+        return partial(prove, self.task, shape, self.intervals, order, self.levels, self.prices)
 
     def repaired(self) -> Segments:
         """The safe segments with the most energy, after finding lost energy another place.
 
-        Each round lowers the capacity of the cells that could not carry their flow. Once the rounds
-        are used up nothing is placed again and the margin doubles, so the overloads end.
+        Each round lowers the capacity of the intervals that could not carry their flow. Once the
+        rounds are used up nothing is placed again and the margin doubles, so the overloads end.
         """
         rounds = min(
             max(_LARGE_ARCS // (len(self.net.drawn) + 4 * len(self.net.start)), _FEWEST_ROUNDS),
@@ -148,15 +152,15 @@ class Flow:
                     self._optimise()
                 attainable = float(self.net.short.sum())
             done += 1
-            self._realise(squeeze=done < min(_SQUEEZING_ROUNDS, rounds // 2))
+            self._make_executable(squeeze=done < min(_SQUEEZING_ROUNDS, rounds // 2))
         assert best is not None
         return best
 
     def _shed(self, margin: float) -> None:
-        """Let no coarse cell take more than its peak allows, and drop the flow above that."""
+        """Let no coarse interval take more than its peak allows, and drop the flow above that."""
         if len(self.coarse):
-            net, cells = self.net, self.coarse
+            net, intervals = self.net, self.coarse
             spare = self.spare_kw * np.where(self.spare_kw < 0, 1 + margin, 1 / (1 + margin))
-            fitting = net.flow[cells] + spare * (net.end[cells] - net.start[cells])
-            net.capacity[cells] = np.clip(fitting, 0.0, net.capacity[cells])
+            fitting = net.flow[intervals] + spare * (net.end[intervals] - net.start[intervals])
+            net.capacity[intervals] = np.clip(fitting, 0.0, net.capacity[intervals])
             admit(net, self.shortfalls.needed)

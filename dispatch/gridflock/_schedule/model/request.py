@@ -6,8 +6,8 @@ from math import inf
 
 from numpy.typing import ArrayLike
 
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.steps import Steps
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.steps import Steps
 
 Series = ArrayLike | Steps
 """One number, one number for each slot, or a function that may step at any time."""

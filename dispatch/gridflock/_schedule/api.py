@@ -8,12 +8,12 @@ from gridflock._fleet import Fleet
 from gridflock._schedule.calm import previous_stands
 from gridflock._schedule.fallback import earliest_departure_first
 from gridflock._schedule.holds import plan_with_holds
-from gridflock._schedule.planner import Outcome, plan
-from gridflock._schedule.request import Devices, Horizon, Policy, Running, Site
+from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Site
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.task import Task, parse
+from gridflock._schedule.pipeline import Outcome, plan
 from gridflock._schedule.result import Schedule, mean_power
-from gridflock._schedule.segments import Segments
 from gridflock._schedule.target import Target, find_target
-from gridflock._schedule.task import Task, parse
 
 
 def schedule(

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import entry, inlined, part
-from gridflock._schedule.maxflow import Search, balance, separate
-from gridflock._schedule.network import NOISE_KWH, Costs, Network
-from gridflock._schedule.residual import Residual, note, residual_of
+from gridflock._schedule.model.compiled import entry, inlined, part
+from gridflock._schedule.optimum.maxflow import Search, balance, separate
+from gridflock._schedule.optimum.network import NOISE_KWH, Costs, Network
+from gridflock._schedule.optimum.residual import Residual, record_link, residual_of
 
 # A group with more outlets is first taken apart where nothing joins it, such as between nights.
 _MANY_OUTLETS = 128
@@ -29,7 +29,7 @@ class Shortfalls(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """For each node (cells, then devices), the marginal cost of energy at the optimum."""
+    """For each node (intervals, then devices), the marginal cost of energy at the optimum."""
 
     rank: Ints
     load: Floats
@@ -90,27 +90,29 @@ def _decompose(
         waiting -= 1
         group = _read(stack, waiting)
         first, stop = group.first, group.stop
-        low, high, has_cells = _ranks_present(net, costs, shortfalls, search, group)
+        low, high, has_intervals = _ranks_present(net, costs, shortfalls, search, group)
         only_ties = low == high <= dearest
         unbounded = -group.low_load == group.high_load == np.inf
         if (locked and stop - first == len(levels.rank)) or (only_ties and unbounded):
             _lock_settled(net, residual, search, group)
         pivot = dearest if low <= dearest < high else (low + high) // 2
         count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
-        if low == high and has_cells and count > _MANY_OUTLETS and not group.connected:
+        if low == high and has_intervals and count > _MANY_OUTLETS and not group.connected:
             for index in range(separate(net, residual, search, first, stop)):
                 stop = search.path[index]
                 piece = _Group(first, stop, low, low, group.low_load, group.high_load, True)
                 waiting, first = _push(stack, waiting, piece), stop
             continue
-        load, noise = _aim(net, search, outlets, count, group, low < high)
+        load, noise = _set_excess(net, search, outlets, count, group, low < high)
         noise += slack_kw * _slot_hours(outlets, count) if only_ties else 0.0
         middle = (
-            balance(net, residual, search, first, stop, noise, low < high) if has_cells else first
+            balance(net, residual, search, first, stop, noise, low < high)
+            if has_intervals
+            else first
         )
         for index in range(count):
             search.excess[outlets.node[index]] = 0.0
-        if has_cells and low < high:
+        if has_intervals and low < high:
             lower = _Group(first, middle, low, pivot, -np.inf, np.inf, False)
             upper = _Group(middle, stop, pivot + 1, high, -np.inf, np.inf, False)
         elif first < middle < stop:
@@ -165,26 +167,26 @@ def _lock_settled(net: Network, residual: Residual, search: Search, group: _Grou
         node = search.order[index]
         device = node - len(net.start)
         if device >= 0 and net.settled[device]:
-            cell = net.first[device]
-            while cell < net.stop[device] and net.slot[cell] == 0:
-                note(residual, node, cell, 0)
-                note(residual, cell, node, 0)
-                cell += 1
+            interval = net.first[device]
+            while interval < net.stop[device] and net.slot[interval] == 0:
+                record_link(residual, node, interval, 0)
+                record_link(residual, interval, node, 0)
+                interval += 1
 
 
 @part
 def _ranks_present(
     net: Network, costs: Costs, shortfalls: Shortfalls, search: Search, group: _Group
 ) -> tuple[int, int, bool]:
-    """The group's lowest rank and its highest that holds energy, and whether it has any cell."""
-    cells, low, high, has_cells = len(net.start), group.high_rank, group.low_rank, False
+    """The group's lowest rank and its highest that holds energy, and whether it has intervals."""
+    intervals, low, high, has_intervals = len(net.start), group.high_rank, group.low_rank, False
     for index in range(group.first, group.stop):
         node = search.order[index]
-        has_cells |= node < cells
-        if node >= cells:
-            low = min(low, shortfalls.rank[node - cells])
-            if net.short[node - cells] > NOISE_KWH:
-                high = max(high, shortfalls.rank[node - cells])
+        has_intervals |= node < intervals
+        if node >= intervals:
+            low = min(low, shortfalls.rank[node - intervals])
+            if net.short[node - intervals] > NOISE_KWH:
+                high = max(high, shortfalls.rank[node - intervals])
         elif node < len(costs.rank):
             exports = costs.export_rank[node] >= group.low_rank
             low = min(low, costs.export_rank[node] if exports else costs.rank[node])
@@ -193,7 +195,7 @@ def _ranks_present(
             elif net.flow[node] > NOISE_KWH:
                 high = max(high, costs.export_rank[node])
     low = max(low, group.low_rank)
-    return low, max(low, min(high, group.high_rank)), has_cells
+    return low, max(low, min(high, group.high_rank)), has_intervals
 
 
 @part
@@ -208,15 +210,15 @@ def _list_outlets(
     by_rank: bool,
 ) -> int:
     """Bound each outlet by what it takes below this rank and up to it. Returns their number."""
-    cells, count = len(net.start), 0
+    intervals, count = len(net.start), 0
     for index in range(group.first, group.stop):
         node = search.order[index]
-        if node >= cells:
-            if shortfalls.rank[node - cells] > rank and not by_rank:
+        if node >= intervals:
+            if shortfalls.rank[node - intervals] > rank and not by_rank:
                 continue
-            offset, weight, least = 0.0, 1 / shortfalls.efficiency[node - cells], 0.0
-            most = np.inf if by_rank else shortfalls.needed[node - cells]
-            most = most if shortfalls.rank[node - cells] <= rank else 0.0
+            offset, weight, least = 0.0, 1 / shortfalls.efficiency[node - intervals], 0.0
+            most = np.inf if by_rank else shortfalls.needed[node - intervals]
+            most = most if shortfalls.rank[node - intervals] <= rank else 0.0
         elif node < len(costs.rank):
             offset, weight = costs.other_kw[node], net.end[node] - net.start[node]
             least = costs.surplus[node] if costs.export_rank[node] < rank else 0.0
@@ -236,7 +238,7 @@ def _outflow(net: Network, node: int) -> float:
 
 
 @part
-def _aim(
+def _set_excess(
     net: Network, search: Search, outlets: _Outlets, count: int, group: _Group, by_rank: bool
 ) -> tuple[float, float]:
     """Set each outlet's excess over what it would take at the group's one level.

@@ -6,9 +6,9 @@ from math import inf
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.segments import Segments, select_rows
-from gridflock._schedule.steps import Level, Steps, negated, summed
-from gridflock._schedule.task import Task, Tree
+from gridflock._schedule.model.segments import Segments, select_rows
+from gridflock._schedule.model.steps import Level, Steps, negated, summed
+from gridflock._schedule.model.task import Task, Tree
 
 
 @dataclass(frozen=True, eq=False)

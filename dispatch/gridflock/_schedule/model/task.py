@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from gridflock._fleet import Fleet
 from gridflock._inputs import LARGEST, numbers, refuse, vector
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.request import Devices, Horizon, Policy, Running, Series, Site
-from gridflock._schedule.segments import Segments, offsets_of, owners
-from gridflock._schedule.steps import Level, Steps, slot_means, summed
+from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Series, Site
+from gridflock._schedule.model.segments import Segments, offsets_of, owners
+from gridflock._schedule.model.steps import Level, Steps, slot_means, summed
 
 # A window that reaches past a slot's edge by less than this (4 microseconds) ends at the edge.
 SLIVER_H = 1e-9

@@ -9,9 +9,9 @@ import numpy as np
 
 from gridflock._check import PlanError
 from gridflock._kernel import Bools, Floats, Ints, kernel
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.steps import Level, Steps
-from gridflock._schedule.task import SLIVER_H, Task
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.steps import Level, Steps
+from gridflock._schedule.model.task import SLIVER_H, Task
 
 ABSOLUTE = 1e-6
 """Of a kW or a kWh."""

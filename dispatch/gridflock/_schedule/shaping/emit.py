@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import entry, inlined
-from gridflock._schedule.network import (
+from gridflock._schedule.model.compiled import entry, inlined
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.optimum.network import (
     NOISE_KW,
     Network,
     below_minimum,
-    ends_the_cell,
+    ends_the_interval,
     first_above,
     is_on,
     presence,
 )
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.turns import DUST_KWH
+from gridflock._schedule.shaping.turns import DUST_KWH
 
 
 class Output(NamedTuple):
@@ -67,15 +67,19 @@ def _emit(net: Network, turns: Floats, out: Output) -> bool:
     turn = 0
     for device in range(len(net.rated)):
         out.offsets[device + 1] = out.offsets[device]
-        for cell in range(net.first[device], net.stop[device]):
+        for interval in range(net.first[device], net.stop[device]):
             first_turn = turn
-            while turn < len(turns) and turns[turn, 0] == device and turns[turn, 1] < net.end[cell]:
+            while (
+                turn < len(turns)
+                and turns[turn, 0] == device
+                and turns[turn, 1] < net.end[interval]
+            ):
                 power = _in_range(net, device, turns[turn, 3])
                 append(out, device, turns[turn, 1], turns[turn, 2], power)
                 turn += 1
-            if turn == first_turn and is_on(net, device, cell):
-                _emit_arc(net, device, cell, out)
-        # A turn too short for the clock can start at the very end of the device's last cell.
+            if turn == first_turn and is_on(net, device, interval):
+                _emit_arc(net, device, interval, out)
+        # A turn too short for the clock can start at the very end of the device's last interval.
         while turn < len(turns) and turns[turn, 0] == device:
             turn += 1
     return bool(out.offsets[-1] < len(out.start))
@@ -90,18 +94,18 @@ def _in_range(net: Network, device: int, power: float) -> float:
 
 
 @inlined
-def _emit_arc(net: Network, device: int, cell: int, out: Output) -> None:
+def _emit_arc(net: Network, device: int, interval: int, out: Output) -> None:
     """Constant power or, below the minimum, the minimum for a part of the time."""
-    energy = net.drawn[net.base[device] + cell]
-    power, duty = energy / presence(net, device, cell), 1.0
-    if net.minimum[device] > 0 and below_minimum(net, device, cell) > 0:
+    energy = net.drawn[net.base[device] + interval]
+    power, duty = energy / presence(net, device, interval), 1.0
+    if net.minimum[device] > 0 and below_minimum(net, device, interval) > 0:
         duty = power / net.minimum[device] if energy > DUST_KWH else 0.0
     stop = net.window[device + 1]
-    window = first_above(net.departure, net.window[device], stop, net.start[cell])
-    while window < stop and net.arrival[window] < net.end[cell]:
-        start = max(net.start[cell], net.arrival[window])
-        end = min(net.end[cell], net.departure[window])
-        if duty < 1 and ends_the_cell(net, device, cell):
+    window = first_above(net.departure, net.window[device], stop, net.start[interval])
+    while window < stop and net.arrival[window] < net.end[interval]:
+        start = max(net.start[interval], net.arrival[window])
+        end = min(net.end[interval], net.departure[window])
+        if duty < 1 and ends_the_interval(net, device, interval):
             start = max(start, end - duty * (end - start))
         elif duty < 1:
             end = min(end, start + duty * (end - start))

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._kernel import Bools, Ints
-from gridflock._schedule.blips import without_blips
-from gridflock._schedule.bound import Bound
 from gridflock._schedule.calm import saves_too_little
-from gridflock._schedule.flow import LOST_KWH, Flow
-from gridflock._schedule.leftover import around, merged
-from gridflock._schedule.segments import Segments
-from gridflock._schedule.task import Task
-from gridflock._schedule.zones import Zones, arrange
+from gridflock._schedule.leftover import merged, remaining_task
+from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.bound import Bound
+from gridflock._schedule.optimum.zones import Zones, arrange
+from gridflock._schedule.repair import LOST_KWH, Flow
+from gridflock._schedule.shaping.blips import without_blips
 
 _SAME_KW = 0.05
 # Room that repair left unused is offered again if more energy than this is missing.
@@ -52,7 +52,7 @@ def _plan(task: Task, top_up: bool) -> Outcome:
             calm = flow.repaired().take(rows)
             segments = calm if saves_too_little(task, segments, calm, switched) else segments
     if top_up and segments.energy_kwh().sum() < most_kwh - _MISSED_KWH:
-        segments = merged(segments, _plan(around(task, segments), top_up=False).segments)
+        segments = merged(segments, _plan(remaining_task(task, segments), top_up=False).segments)
     return Outcome(segments, bound)
 
 

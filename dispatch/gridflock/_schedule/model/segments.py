@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.steps import Steps
+from gridflock._schedule.model.steps import Steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import inlined, part
-from gridflock._schedule.network import GIVES, TAKES, Network, arc_spare, change_arc, is_on
-from gridflock._schedule.residual import Residual, cell_state, note
+from gridflock._schedule.model.compiled import inlined, part
+from gridflock._schedule.optimum.network import GIVES, TAKES, Network, arc_spare, change_arc, is_on
+from gridflock._schedule.optimum.residual import Residual, interval_state, record_link
 
 _LAYERS = 16
 _STRIPE_WORDS = 8
@@ -148,15 +148,15 @@ def _label(
 
     Returns the numbers of nodes and of sources that were found.
     """
-    cells, label, queue, unseen = len(net.start), search.label, search.queue, search.unseen
+    intervals, label, queue, unseen = len(net.start), search.label, search.queue, search.unseen
     head, reached = 0, 0
     while head < count and (reached < sources or sources == 0):
         node, known = queue[head], count
         head += 1
-        parent = net.parent[node] if node < cells else -1
-        if parent >= 0 and _has(unseen, parent) and cell_state(net, node) & GIVES:
+        parent = net.parent[node] if node < intervals else -1
+        if parent >= 0 and _has(unseen, parent) and interval_state(net, node) & GIVES:
             count = _enqueue(search, count, parent)
-        links = residual.takes if node < cells else residual.gives
+        links = residual.takes if node < intervals else residual.gives
         for place in range(np.uint64(residual.first[node]), np.uint64(residual.first[node + 1])):
             count = _enqueue_all(search, count, residual.word[place], links[place])
         for index in range(known, count):
@@ -231,18 +231,18 @@ def _send(
 @inlined
 def _next_hop(net: Network, residual: Residual, search: Search, node: int, gentle: bool) -> int:
     """A node one step nearer to a sink to which energy can pass, or -1."""
-    cells, nearer = len(net.start), search.label[node] - 1
+    intervals, nearer = len(net.start), search.label[node] - 1
     if nearer < 0:
         return -1
-    layer, parent = nearer % _LAYERS, net.parent[node] if node < cells else -1
+    layer, parent = nearer % _LAYERS, net.parent[node] if node < intervals else -1
     if (
         parent >= 0
         and (search.open[layer, parent >> 6] >> (parent & 63)) & 1
         and search.label[parent] == nearer
-        and cell_state(net, node) & TAKES
+        and interval_state(net, node) & TAKES
     ):
         return int(parent)
-    links = residual.gives if node < cells else residual.takes
+    links = residual.gives if node < intervals else residual.takes
     untried = -1 << (search.cursor[node] & 63)
     for place in range(search.cursor[node] >> 6, residual.first[node + 1]):
         found = links[place] & search.open[layer, residual.word[place]] & untried
@@ -251,52 +251,52 @@ def _next_hop(net: Network, residual: Residual, search: Search, node: int, gentl
             bit = trailing_zeros(found)
             found ^= 1 << bit
             onward = residual.word[place] * 64 + bit
-            if search.label[onward] == nearer and (not gentle or _is_gentle(net, node, onward)):
+            if search.label[onward] == nearer and (not gentle or _adds_no_start(net, node, onward)):
                 search.cursor[node] = place * 64 + bit
                 return int(onward)
     return -1
 
 
 @inlined
-def _is_gentle(net: Network, tail: int, head: int) -> bool:
-    cells = len(net.start)
-    if tail >= cells:
-        return _lengthens(net, tail - cells, head)
-    return head < cells or _shortens(net, head - cells, tail)
+def _adds_no_start(net: Network, tail: int, head: int) -> bool:
+    intervals = len(net.start)
+    if tail >= intervals:
+        return _lengthens(net, tail - intervals, head)
+    return head < intervals or _shortens(net, head - intervals, tail)
 
 
 @inlined
-def _lengthens(net: Network, device: int, cell: int) -> bool:
-    if is_on(net, device, cell) or is_on(net, device, cell - 1):
+def _lengthens(net: Network, device: int, interval: int) -> bool:
+    if is_on(net, device, interval) or is_on(net, device, interval - 1):
         return True
-    return bool(net.start[cell] > 0) and is_on(net, device, cell + 1)
+    return bool(net.start[interval] > 0) and is_on(net, device, interval + 1)
 
 
 @inlined
-def _shortens(net: Network, device: int, cell: int) -> bool:
-    if net.state[net.base[device] + cell] & TAKES:
+def _shortens(net: Network, device: int, interval: int) -> bool:
+    if net.state[net.base[device] + interval] & TAKES:
         return True
-    return not (is_on(net, device, cell - 1) and is_on(net, device, cell + 1))
+    return not (is_on(net, device, interval - 1) and is_on(net, device, interval + 1))
 
 
 @inlined
 def _augment(net: Network, residual: Residual, search: Search, depth: int) -> None:
     """Move as much as the path can carry."""
-    cells, path = len(net.start), search.path
+    intervals, path = len(net.start), search.path
     energy = min(search.excess[path[0]], -search.excess[path[depth]])
     for step in range(depth):
         tail, head = path[step], path[step + 1]
-        if tail >= cells:
-            energy = min(energy, arc_spare(net, tail - cells, head))
-        elif head >= cells:
-            energy = min(energy, net.drawn[net.base[head - cells] + tail])
+        if tail >= intervals:
+            energy = min(energy, arc_spare(net, tail - intervals, head))
+        elif head >= intervals:
+            energy = min(energy, net.drawn[net.base[head - intervals] + tail])
         elif net.parent[tail] == head:
             energy = min(energy, net.capacity[tail] - net.flow[tail])
         else:
             energy = min(energy, net.flow[head])
     for step in range(depth):
         tail, head = path[step], path[step + 1]
-        upwards = tail >= cells or (head < cells and net.parent[tail] == head)
+        upwards = tail >= intervals or (head < intervals and net.parent[tail] == head)
         below, above = (tail, head) if upwards else (head, tail)
         _change_link(net, residual, below, above, energy if upwards else -energy)
     _change_outflow(net, search, path[0], -energy)
@@ -311,13 +311,13 @@ def _change_link(net: Network, residual: Residual, below: int, above: int, energ
         change_arc(net, device, above, energy)
         state = int(net.state[net.base[device] + above])
         if state != before:
-            note(residual, below, above, state)
+            record_link(residual, below, above, state)
     else:
-        before = cell_state(net, below)
+        before = interval_state(net, below)
         net.flow[below] += energy
-        state = cell_state(net, below)
+        state = interval_state(net, below)
     if state != before:
-        note(residual, above, below, state)
+        record_link(residual, above, below, state)
 
 
 @inlined

@@ -3,15 +3,15 @@
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.cells import Cells, cut
-from gridflock._schedule.network import Costs, Network, locate
-from gridflock._schedule.task import Task
-from gridflock._schedule.zones import Zones
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.intervals import Intervals, cut
+from gridflock._schedule.optimum.network import Costs, Network, locate
+from gridflock._schedule.optimum.zones import Zones
 
 
-def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Cells]:
+def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Intervals]:
     """A network without flow. Crowded zones are cut finely in the `tight` slots."""
-    cells, zone_first = cut(zones, task.edges, tight)
+    intervals, zone_first = cut(zones, task.edges, tight)
     order, windows = zones.order, zones.windows
     first, stop, base = np.empty((3, len(order)), np.int64)
     present = np.append(windows.start_h, np.inf)[windows.offsets[:-1]]
@@ -29,18 +29,18 @@ def build(task: Task, zones: Zones, tight: Bools) -> tuple[Network, Cells]:
         window=windows.offsets,
         arrival=windows.start_h,
         departure=windows.end_h,
-        start=cells.start,
-        end=cells.end,
-        parent=cells.parent,
-        slot=cells.slot,
-        capacity=cells.capacity.copy(),
-        ceiling=cells.ceiling,
-        flow=np.zeros(len(cells.start)),
+        start=intervals.start,
+        end=intervals.end,
+        parent=intervals.parent,
+        slot=intervals.slot,
+        capacity=intervals.capacity.copy(),
+        ceiling=intervals.ceiling,
+        flow=np.zeros(len(intervals.start)),
         drawn=np.zeros(0),
         state=np.zeros(0, np.uint8),
     )
     arcs = locate(net, zones.zone, zone_first)
-    return net._replace(drawn=np.zeros(arcs), state=np.zeros(arcs, np.uint8)), cells
+    return net._replace(drawn=np.zeros(arcs), state=np.zeros(arcs, np.uint8)), intervals
 
 
 def _settled(task: Task) -> Bools:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridflock._schedule.segments import Segments, offsets_of
-from gridflock._schedule.task import Task
+from gridflock._schedule.model.segments import Segments, offsets_of
+from gridflock._schedule.model.task import Task
 
 _BLIP_H = 30 / 3600
 # A blip goes if it holds less than this, or less than this share of what its device lacks anyway.

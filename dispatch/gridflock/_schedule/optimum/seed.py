@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.compiled import entry, inlined, part
-from gridflock._schedule.network import (
+from gridflock._schedule.model.compiled import entry, inlined, part
+from gridflock._schedule.optimum.network import (
     NOISE_KWH,
     TAKES,
     Costs,
@@ -31,29 +31,31 @@ def adopt(
     """Put the energy of segments on the arcs, with no regard to any bound; `admit` follows."""
     for device in range(len(rows)):
         for segment in range(offsets[rows[device]], offsets[rows[device] + 1]):
-            cell = first_above(net.end, net.first[device], net.stop[device], start[segment])
-            while cell < net.stop[device] and net.start[cell] < end[segment]:
-                hours = min(end[segment], net.end[cell]) - max(start[segment], net.start[cell])
-                whole = net.end[cell] - net.start[cell]
+            interval = first_above(net.end, net.first[device], net.stop[device], start[segment])
+            while interval < net.stop[device] and net.start[interval] < end[segment]:
+                hours = min(end[segment], net.end[interval]) - max(
+                    start[segment], net.start[interval]
+                )
+                whole = net.end[interval] - net.start[interval]
                 hours = whole if hours > whole - _ROUNDING_H else hours * (hours > _ROUNDING_H)
-                net.drawn[net.base[device] + cell] += power[segment] * hours
-                cell += 1
+                net.drawn[net.base[device] + interval] += power[segment] * hours
+                interval += 1
 
 
 @entry
 def admit(net: Network, needed: Floats) -> None:
     """Keep as much of what the arcs hold as every bound allows, and derive all else from it."""
-    for cell in range(len(net.flow)):
-        net.flow[cell] = 0.0
+    for interval in range(len(net.flow)):
+        net.flow[interval] = 0.0
     for device in range(len(needed)):
         net.short[device], moved = needed[device], net.moved[device]
-        for cell in range(net.first[device], net.stop[device]):
-            arc, capacity = net.base[device] + cell, arc_capacity(net, device, cell)
+        for interval in range(net.first[device], net.stop[device]):
+            arc, capacity = net.base[device] + interval, arc_capacity(net, device, interval)
             wanted = net.drawn[arc]
             net.drawn[arc], net.state[arc] = 0.0, arc_state(0.0, capacity)
             if wanted > 0:
-                kept = min(wanted, capacity, net.short[device], headroom(net, cell))
-                draw(net, device, cell, kept)
+                kept = min(wanted, capacity, net.short[device], headroom(net, interval))
+                draw(net, device, interval, kept)
                 moved += wanted - kept
         net.moved[device] = moved
 
@@ -66,11 +68,16 @@ def fill(net: Network, costs: Costs, rank: Ints, spare: Floats, load: Floats) ->
             continue
         first, count = net.first[device], net.stop[device] - net.first[device]
         for place in range(count):
-            cell, spare[place] = first + place, 0.0
-            stays_off = net.settled[device] and net.slot[cell] == 0 and not is_on(net, device, cell)
-            if net.state[net.base[device] + cell] & TAKES and not stays_off:
-                spare[place] = min(arc_spare(net, device, cell), headroom(net, cell))
-            rank[place], load[place] = price_rank(net, costs, cell), total_load(net, costs, cell)
+            interval, spare[place] = first + place, 0.0
+            stays_off = (
+                net.settled[device] and net.slot[interval] == 0 and not is_on(net, device, interval)
+            )
+            if net.state[net.base[device] + interval] & TAKES and not stays_off:
+                spare[place] = min(arc_spare(net, device, interval), headroom(net, interval))
+            rank[place], load[place] = (
+                price_rank(net, costs, interval),
+                total_load(net, costs, interval),
+            )
         threshold = _threshold(rank, spare, count, net.short[device])
         for place in range(count):
             if rank[place] < threshold and spare[place] > 0:

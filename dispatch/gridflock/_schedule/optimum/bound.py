@@ -1,10 +1,11 @@
 """A proof of how good a schedule is, by Lagrangian duality.
 
-Give every node a marginal cost, with no cell's below its parent's. Then no schedule that delivers
-`e_j` to each device j has a lower objective than
+Give every node a marginal cost, with no interval's below its parent's. Then no schedule that
+delivers `e_j` to each device j has a lower objective than
 
-    sum_j (cost_j e_j - sum_arcs capacity (cost_j - cost_cell)+)
-    - sum_cells capacity (cost_cell - cost_parent) + sum_slots min_y (objective(y) - cost_slot y).
+    sum_j (cost_j e_j - sum_arcs capacity (cost_j - cost_interval)+)
+    - sum_intervals capacity (cost_interval - cost_parent)
+    + sum_slots min_y (objective(y) - cost_slot y).
 
 That holds for any costs, so a fault in the optimiser shows as a gap. The optimiser's levels are the
 costs that close it. With costs of 1 in the scarce part and 0 elsewhere, it bounds the energy.
@@ -15,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.cells import Cells
-from gridflock._schedule.compiled import entry
-from gridflock._schedule.levels import Levels
-from gridflock._schedule.network import Network, arc_capacity
-from gridflock._schedule.task import Task
+from gridflock._schedule.model.compiled import entry
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.optimum.intervals import Intervals
+from gridflock._schedule.optimum.levels import Levels
+from gridflock._schedule.optimum.network import Network, arc_capacity
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,9 @@ def slot_costs(task: Task, other_kw: Floats, aggregate_kw: Floats) -> Floats:
 
 
 def prove(
-    task: Task, net: Network, cells: Cells, order: Ints, levels: Levels, prices: Floats
+    task: Task, net: Network, intervals: Intervals, order: Ints, levels: Levels, prices: Floats
 ) -> Bound:
-    slots, count = len(task.hours), len(cells.start)
+    slots, count = len(task.hours), len(intervals.start)
     scarce = levels.rank >= len(prices)
     if task.price is None or task.export_price is None:
         cost = np.where(scarce, levels.load.max(where=~scarce, initial=0.0), levels.load)
@@ -69,32 +70,32 @@ def prove(
         cost[:slots] = np.minimum(cost[:slots], task.price)
         surplus = np.maximum(-task.other_kw, 0.0) * task.hours
         constant = -float(surplus @ np.maximum(cost[:slots] - task.export_price, 0.0))
-    constant -= _rents(net, cells.capacity, cost)
+    constant -= _capacity_value(net, intervals.capacity, cost)
     most = float(task.needed_kwh.sum())
     if scarce.any():
         scarce[:slots] = False
         most = float(task.needed_kwh[order[~scarce[count:]]].sum())
-        most += _rents(net, cells.capacity, scarce.astype(np.float64))
+        most += _capacity_value(net, intervals.capacity, scarce.astype(np.float64))
     device_cost = np.empty(len(order))
     device_cost[order] = cost[count:]
     return Bound(constant, device_cost, most)
 
 
 @entry
-def _rents(net: Network, capacity: Floats, cost: Floats) -> float:
-    """Capacity times the fall in cost, summed over all arcs and cells. Mends the cells' costs."""
-    cells, total = len(capacity), 0.0
-    for cell in range(cells):
-        if net.parent[cell] >= 0:
-            above = cost[net.parent[cell]]
-            if capacity[cell] < np.inf and cost[cell] > above:
-                total += capacity[cell] * (cost[cell] - above)
+def _capacity_value(net: Network, capacity: Floats, cost: Floats) -> float:
+    """Capacity times the fall in cost, summed over arcs and intervals. Mends the latter's costs."""
+    intervals, total = len(capacity), 0.0
+    for interval in range(intervals):
+        if net.parent[interval] >= 0:
+            above = cost[net.parent[interval]]
+            if capacity[interval] < np.inf and cost[interval] > above:
+                total += capacity[interval] * (cost[interval] - above)
             else:
-                cost[cell] = above
+                cost[interval] = above
     for device in range(len(net.rated)):
-        own, rent = cost[cells + device], 0.0
-        for cell in range(net.first[device], net.stop[device]):
-            if own > cost[cell]:
-                rent += arc_capacity(net, device, cell) * (own - cost[cell])
+        own, rent = cost[intervals + device], 0.0
+        for interval in range(net.first[device], net.stop[device]):
+            if own > cost[interval]:
+                rent += arc_capacity(net, device, interval) * (own - cost[interval])
         total += rent
     return total

@@ -1,8 +1,8 @@
-"""The flow network: device -> cell of its zone -> cell of the parent zone -> ... -> slot.
+"""The flow network: device -> interval of its zone -> interval of the parent zone -> ... -> slot.
 
-A device has one *arc* to each cell from `first[j]` up to `stop[j]`; the arc to cell c has the index
-`base[j] + c`. Nothing is stored for a time at which a device is away, so the size is linear in the
-summed length of the stays. The first cells are the slots.
+A device has one *arc* to each interval from `first[j]` up to `stop[j]`; the arc to interval i has
+the index `base[j] + i`. Nothing is stored for a time at which a device is away, so the size is
+linear in the summed length of the stays. The first intervals are the slots.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.compiled import entry, inlined
+from gridflock._schedule.model.compiled import entry, inlined
 
 Indices = NDArray[np.int32]
 
@@ -47,7 +47,7 @@ class Network(NamedTuple):
     """Offsets into the windows."""
     arrival: Floats
     departure: Floats
-    # Cells.
+    # Intervals.
     start: Floats
     end: Floats
     parent: Ints
@@ -71,7 +71,7 @@ class Costs(NamedTuple):
 
 
 class Members(NamedTuple):
-    """What feeds each cell: its child cells, then its devices j as `cell count + j`, in order."""
+    """What feeds each interval, in order: its children, then devices j as `interval count + j`."""
 
     first: Ints
     stop: Ints
@@ -91,10 +91,10 @@ def first_above(values: Floats | Ints, low: int, high: int, bound: float) -> int
 
 
 @inlined
-def presence(net: Network, device: int, cell: int) -> float:
-    """The hours that the device spends in the cell."""
+def presence(net: Network, device: int, interval: int) -> float:
+    """The hours that the device spends in the interval."""
     window, stop = net.window[device], net.window[device + 1]
-    start, end = net.start[cell], net.end[cell]
+    start, end = net.start[interval], net.end[interval]
     if stop - window == 1:
         return float(min(end, net.departure[window]) - max(start, net.arrival[window]))
     window, hours = first_above(net.departure, window, stop, start), 0.0
@@ -105,15 +105,15 @@ def presence(net: Network, device: int, cell: int) -> float:
 
 
 @inlined
-def arc_capacity(net: Network, device: int, cell: int) -> float:
-    if net.minimum[device] > net.ceiling[cell] + NOISE_KW:
+def arc_capacity(net: Network, device: int, interval: int) -> float:
+    if net.minimum[device] > net.ceiling[interval] + NOISE_KW:
         return 0.0
-    return float(net.rated[device] * presence(net, device, cell))
+    return float(net.rated[device] * presence(net, device, interval))
 
 
 @inlined
-def arc_spare(net: Network, device: int, cell: int) -> float:
-    return float(arc_capacity(net, device, cell) - net.drawn[net.base[device] + cell])
+def arc_spare(net: Network, device: int, interval: int) -> float:
+    return float(arc_capacity(net, device, interval) - net.drawn[net.base[device] + interval])
 
 
 @inlined
@@ -123,79 +123,83 @@ def arc_state(drawn: float, capacity: float) -> int:
 
 
 @inlined
-def change_arc(net: Network, device: int, cell: int, energy: float) -> None:
+def change_arc(net: Network, device: int, interval: int, energy: float) -> None:
     """Change one arc alone. The caller keeps the flows above it and the device's total right."""
-    arc = net.base[device] + cell
+    arc = net.base[device] + interval
     net.drawn[arc] += energy
-    state = arc_state(net.drawn[arc], arc_capacity(net, device, cell))
+    state = arc_state(net.drawn[arc], arc_capacity(net, device, interval))
     net.moved[device] += abs(energy) + ((state ^ net.state[arc]) & GIVES) * (abs(energy) > MET_KWH)
     net.state[arc] = state
 
 
 @inlined
-def draw(net: Network, device: int, cell: int, energy: float) -> None:
-    """Let the device draw this much more (or less) in the cell."""
-    change_arc(net, device, cell, energy)
+def draw(net: Network, device: int, interval: int, energy: float) -> None:
+    """Let the device draw this much more (or less) in the interval."""
+    change_arc(net, device, interval, energy)
     net.short[device] -= energy
-    while cell >= 0:
-        net.flow[cell] += energy
-        cell = net.parent[cell]
+    while interval >= 0:
+        net.flow[interval] += energy
+        interval = net.parent[interval]
 
 
 @inlined
-def headroom(net: Network, cell: int) -> float:
-    """The energy that still fits into the cell and all above it."""
+def headroom(net: Network, interval: int) -> float:
+    """The energy that still fits into the interval and all above it."""
     least = np.inf
-    while net.parent[cell] >= 0:
-        least = min(least, net.capacity[cell] - net.flow[cell])
-        cell = net.parent[cell]
-    return least if least > NOISE_KW * (net.end[cell] - net.start[cell]) * 1e-3 else 0.0
+    while net.parent[interval] >= 0:
+        least = min(least, net.capacity[interval] - net.flow[interval])
+        interval = net.parent[interval]
+    return least if least > NOISE_KW * (net.end[interval] - net.start[interval]) * 1e-3 else 0.0
 
 
 @inlined
-def is_on(net: Network, device: int, cell: int) -> bool:
-    """Whether the device draws in the cell. Just before its first cell, whether it is running."""
-    if cell < net.first[device]:
+def is_on(net: Network, device: int, interval: int) -> bool:
+    """Whether the device draws in the interval. Just before its first, whether it is running."""
+    if interval < net.first[device]:
         return bool(net.running[device])
-    return bool(cell < net.stop[device] and net.state[net.base[device] + cell] & GIVES != 0)
+    return bool(interval < net.stop[device] and net.state[net.base[device] + interval] & GIVES != 0)
 
 
 @inlined
-def adjoins_a_run(net: Network, device: int, cell: int) -> bool:
-    """Whether drawing in the cell takes no new start."""
-    return is_on(net, device, cell) or is_on(net, device, cell - 1) or is_on(net, device, cell + 1)
+def adjoins_a_run(net: Network, device: int, interval: int) -> bool:
+    """Whether drawing in the interval takes no new start."""
+    return (
+        is_on(net, device, interval)
+        or is_on(net, device, interval - 1)
+        or is_on(net, device, interval + 1)
+    )
 
 
 @inlined
-def below_minimum(net: Network, device: int, cell: int) -> float:
+def below_minimum(net: Network, device: int, interval: int) -> float:
     """The energy that the arc lacks to run at the device's minimum throughout, or zero."""
-    least = net.minimum[device] * presence(net, device, cell)
-    lack = least - net.drawn[net.base[device] + cell]
+    least = net.minimum[device] * presence(net, device, interval)
+    lack = least - net.drawn[net.base[device] + interval]
     return float(lack if lack > NOISE_SHARE * least else 0.0)
 
 
 @inlined
-def ends_the_cell(net: Network, device: int, cell: int) -> bool:
-    """Whether a part-time run belongs at the cell's end, because that saves a start."""
-    return is_on(net, device, cell + 1) and not is_on(net, device, cell - 1)
+def ends_the_interval(net: Network, device: int, interval: int) -> bool:
+    """Whether a part-time run belongs at the interval's end, because that saves a start."""
+    return is_on(net, device, interval + 1) and not is_on(net, device, interval - 1)
 
 
 @inlined
-def price_rank(net: Network, costs: Costs, cell: int) -> int:
-    slot = net.slot[cell]
+def price_rank(net: Network, costs: Costs, interval: int) -> int:
+    slot = net.slot[interval]
     exporting = net.flow[slot] < costs.surplus[slot]
     return int(costs.export_rank[slot] if exporting else costs.rank[slot])
 
 
 @inlined
-def total_load(net: Network, costs: Costs, cell: int) -> float:
-    slot = net.slot[cell]
+def total_load(net: Network, costs: Costs, interval: int) -> float:
+    slot = net.slot[interval]
     return float(costs.other_kw[slot] + net.flow[slot] / (net.end[slot] - net.start[slot]))
 
 
 @entry
 def locate(net: Network, zone: Ints, zone_first: Ints) -> int:
-    """Fill in each device's cells and arcs, and return the number of arcs."""
+    """Fill in each device's intervals and arcs, and return the number of arcs."""
     arcs = 0
     for device in range(len(zone)):
         low, high = zone_first[zone[device]], zone_first[zone[device] + 1]
@@ -212,27 +216,27 @@ def locate(net: Network, zone: Ints, zone_first: Ints) -> int:
 
 @entry
 def link(net: Network, members: Members) -> None:
-    """List the members of every cell."""
-    cells, devices = len(net.start), len(net.rated)
-    for cell in range(cells + 1):
-        members.stop[cell] = 0
+    """List the members of every interval."""
+    intervals, devices = len(net.start), len(net.rated)
+    for interval in range(intervals + 1):
+        members.stop[interval] = 0
     for device in range(devices):
         members.stop[net.first[device]] += 1
         members.stop[net.stop[device]] -= 1
-    for cell in range(1, cells):
-        members.stop[cell] += members.stop[cell - 1]
-    for cell in range(cells):
-        if net.parent[cell] >= 0:
-            members.stop[net.parent[cell]] += 1
+    for interval in range(1, intervals):
+        members.stop[interval] += members.stop[interval - 1]
+    for interval in range(intervals):
+        if net.parent[interval] >= 0:
+            members.stop[net.parent[interval]] += 1
     total = 0
-    for cell in range(cells):
-        members.first[cell], total = total, total + members.stop[cell]
-        members.stop[cell] = members.first[cell]
-    for cell in range(cells):
-        if net.parent[cell] >= 0:
-            members.node[members.stop[net.parent[cell]]] = cell
-            members.stop[net.parent[cell]] += 1
+    for interval in range(intervals):
+        members.first[interval], total = total, total + members.stop[interval]
+        members.stop[interval] = members.first[interval]
+    for interval in range(intervals):
+        if net.parent[interval] >= 0:
+            members.node[members.stop[net.parent[interval]]] = interval
+            members.stop[net.parent[interval]] += 1
     for device in range(devices):
-        for cell in range(net.first[device], net.stop[device]):
-            members.node[members.stop[cell]] = cells + device
-            members.stop[cell] += 1
+        for interval in range(net.first[device], net.stop[device]):
+            members.node[members.stop[interval]] = intervals + device
+            members.stop[interval] += 1

@@ -1,0 +1,1 @@
+"""What the other packages share: the request, its validated task, steps and segments."""

@@ -1,0 +1,1 @@
+"""From an optimal flow to segments that chargers can follow: runs, turns and few starts."""
