@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from gridflockd.control.forecast import Cohorts, Forecast, look_ahead
+from gridflockd.control.planning.forecast import Cohorts, Forecast, look_ahead
 
 DAY_S = 86_400
 FIRST_DAY = 20_000

@@ -16,9 +16,9 @@ import sys
 import tempfile
 
 from benchmarks.load_fleet import DEADLINE_S, START, Wire, demand, memory_mb, registration
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.service.clock import ManualClock
-from gridflockd.service.tuning import tune_process
+from gridflockd.service.host.tuning import tune_process
 from tests.support.daemon import DaemonThread
 from tests.support.servers import Mosquitto, wait_until
 

@@ -17,10 +17,10 @@ from pathlib import Path
 
 from benchmarks.load_fleet import START, Wire, demand, memory_mb, registration
 from gridflockd.config import Config
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.daemon import Daemon
-from gridflockd.service.tuning import tune_process
+from gridflockd.service.host.tuning import tune_process
 from tests.support.daemon import stamp
 from tests.support.servers import Mosquitto
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.offline.case import Case
-from gridflockd.offline.planner import plan_whole
+from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import score
 from tests.support import realdata
 

@@ -8,9 +8,9 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.offline.case import Case
-from gridflockd.offline.planner import plan_whole
+from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import score
 from gridflockd.replay.live import run_controller
 from gridflockd.replay.policies import uncontrolled

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, f
 from pydantic_core import ErrorDetails
 
 from gridflockd.address import Address
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.errors import ConfigError
 
 __all__ = ["Config", "ConfigError", "load_config", "unknown_variables"]

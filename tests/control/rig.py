@@ -1,4 +1,4 @@
-"""A controller with a broker, a database and cars around it, all in memory.
+"""A Simulation with a broker, a database and cars around it, all in memory.
 
 The rig knows only what crosses the wire, and audits the limits after every single message.
 """
@@ -8,9 +8,13 @@ import math
 from collections import defaultdict
 from datetime import UTC, datetime
 
+from gridflockd.control.base.outputs import Record
+from gridflockd.control.base.settings import Settings
 from gridflockd.control.controller import Controller
-from gridflockd.control.records import Record
-from gridflockd.control.settings import Settings
+from gridflockd.protocol.messages import Message
+from gridflockd.protocol.router import Router
+from gridflockd.protocol.setpoints import setpoint_messages
+from gridflockd.simulation import Simulation
 
 HOUR = 3600.0
 START = datetime(2026, 5, 4, 10, tzinfo=UTC).timestamp()
@@ -39,10 +43,19 @@ def power_at(stretches, moment):
     return sum(kw for start, end, kw in stretches if start <= moment < end)
 
 
+class StoringSimulation(Simulation):
+    """Also notes what a daemon would store, so that the rig can restart it."""
+
+    def __init__(self, settings):
+        self._controller = Controller(settings)
+        self._router = Router(self._controller)
+
+
 class Rig:
+    """Behaviour is tested through `daemon`. Tests of races and crashes reach `controller`."""
+
     def __init__(self, start=START, **settings):
-        self.settings = Settings(**settings)
-        self.controller = Controller(self.settings)
+        self._start(Settings(**settings))
         self.start = self.now = start
         self.database = {}
         self.finished = []
@@ -56,6 +69,10 @@ class Rig:
         self.draws = []
         self.audit = self.audit_configured_limits
 
+    def _start(self, settings):
+        self.settings, self.daemon = settings, StoringSimulation(settings)
+        self.controller, self.router = self.daemon._controller, self.daemon._router
+
     def at(self, hours):
         return iso(self.start + hours * HOUR)
 
@@ -63,9 +80,10 @@ class Rig:
 
     def send(self, topic, body, retained=False):
         payload = body if isinstance(body, bytes) else json.dumps(body).encode()
-        replies = self.controller.receive(topic, payload, self.now, retained)
+        topic = topic[1:] if topic.startswith("/") else f"gridflock/{topic}"
+        replies = self.daemon.send(topic, payload, self.now, retained=retained)
         self.commit()
-        return json.loads(replies[0].payload) if replies else None
+        return json.loads(replies[0][1]) if replies else None
 
     def register(self, device, hours, energy_kwh, power_kw, **fields):
         body = {"departure": self.at(hours), "energy_kwh": energy_kwh, "power_kw": power_kw}
@@ -98,10 +116,9 @@ class Rig:
         self.finished += self.controller.take_finished()
 
     def restart(self, **settings):
-        self.settings = Settings(**self.settings.model_dump() | settings)
-        self.controller = Controller(self.settings)
+        self._start(Settings(**self.settings.model_dump() | settings))
         for (kind, key), value in self.database.items():
-            self.controller.restore([Record(kind, key, json.loads(value))], self.now)
+            self.controller.restore([Record(kind, key, json.loads(value))])
         self.controller.learn(self.finished)
         self.controller.republish_all(self.now)
 
@@ -112,17 +129,16 @@ class Rig:
     def publish(self, limit=500):
         while batch := self.controller.next_setpoints(self.now, limit):
             self.commit()
-            for message in batch.messages():
+            for message in setpoint_messages(batch):
                 self.deliver(message)
         self.commit()
 
     def settle(self):
         """Plan and publish until nothing is left; returns the devices that were told something."""
         before = len(self.published)
-        self.plan()
-        self.publish()
-        if self.controller.needs_plan:
-            self.settle()
+        for topic, payload in self.daemon.advance(self.now):
+            self.deliver(Message(topic.removeprefix("gridflock/"), payload))
+        self.commit()
         return [device for device, _ in self.published[before:]]
 
     def deliver(self, message):
@@ -150,7 +166,7 @@ class Rig:
         call = self.now + every_s if every_s else math.inf
         self.settle()
         while self.now < end:
-            self.drift(min(self.controller.next_due(self.now), end, call))
+            self.drift(min(self.daemon.next_due(self.now), end, call))
             if self.now >= call:
                 call += every_s
                 each()
@@ -173,7 +189,7 @@ class Rig:
         return self.controller.views.device(device, self.now)
 
     def status(self):
-        return self.controller.status(self.now)
+        return self.daemon.status(self.now)
 
     def schedule(self, device):
         """The published schedule as (start hour, end hour, kW)."""

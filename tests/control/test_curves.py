@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from gridflockd.control.arena import Arena
-from gridflockd.control.curves import KW, Curve, Pieces, keys_of
-from gridflockd.control.fallbacks import share_fallbacks
-from gridflockd.control.settings import Settings
-from gridflockd.control.tree import Tree
+from gridflockd.control.base.curves import KW, Curve, Pieces, keys_of
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.fleet.piece_store import PieceStore
+from gridflockd.control.planning.expiry_power import share_expiry_power
 
 OWNERS, MOMENTS = 4, 40
 
@@ -44,7 +44,7 @@ def test_curves_agree_with_a_grid():
 
 
 def test_compacting_keeps_lists_their_sharing_and_earlier_views():
-    rng, arena = np.random.default_rng(1), Arena()
+    rng, arena = np.random.default_rng(1), PieceStore()
     for _ in range(300):
         pieces = Curve.of(random_pieces(rng)).pieces()
         handles = arena.store(pieces, OWNERS)
@@ -60,12 +60,12 @@ def test_compacting_keeps_lists_their_sharing_and_earlier_views():
 def test_fallbacks_fit_every_limit_and_every_range():
     rng = np.random.default_rng(2)
     sites = {"a": {"limit_kw": 1}, "b": {"limit_kw": 1, "parent": "a"}, "c": {"parent": "a"}}
-    tree = Tree(Settings(sites=sites, limit_kw=1))
+    tree = SiteTree(Settings(sites=sites, limit_kw=1))
     for _ in range(300):
         count = rng.integers(1, 12)
         nodes, wanted = rng.integers(0, 4, count), rng.choice([0, 3700, 11000], count) * 1000
         least = np.minimum(wanted, rng.choice([0, 1380, 11000], count) * 1000)
         room = rng.integers(0, 40, 4) * KW
-        shares = share_fallbacks(tree, nodes, wanted, least, room)
+        shares = share_expiry_power(tree, nodes, wanted, least, room)
         assert (tree.totals(nodes, shares) <= room)[tree.limited].all()
         assert ((shares == 0) | ((least <= shares) & (shares <= wanted))).all()

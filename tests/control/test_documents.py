@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 from control.rig import Rig
-from gridflockd.control.settings import Settings, SiteSettings
+from gridflockd.control.base.settings import Settings, SiteSettings
 
 DOCS = Path(__file__).parents[2] / "docs"
 TOPICS = {

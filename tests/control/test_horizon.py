@@ -283,7 +283,7 @@ def test_memory_levels_off():
         rig.send("gateways/g/unregister", [{"id": f"{hour - 1}-0"}])
         rig.run(hour + 1)
         table = rig.controller._table
-        sizes.append((len(rig.database), len(table.stage), table.arena._cells.size))
+        sizes.append((len(rig.database), len(table.stage), table.pieces._numbers.size))
     assert all(
         late <= 1.2 * max(early) for late, *early in zip(sizes[-1], *sizes[5:25], strict=True)
     )

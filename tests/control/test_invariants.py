@@ -13,6 +13,7 @@ from collections import Counter
 import pytest
 
 from control.rig import HOUR, Rig, allowance, iso, pieces, power_at, seconds
+from gridflockd.protocol.setpoints import setpoint_messages
 
 SITES = {
     "feeder": {"limit_kw": 30, "demand_kw": 3},
@@ -212,14 +213,14 @@ class Life:
         rig = self.rig
         batch = rig.controller.next_setpoints(rig.now, self.rng.choice([1, 2, 50]))
         rig.commit()
-        for message in batch.messages():
+        for message in setpoint_messages(batch):
             rig.deliver(message)
 
     def crash(self):
         """Some of a committed batch arrives, in any order, and then the daemon starts anew."""
         rig = self.rig
         rig.plan()
-        messages = rig.controller.next_setpoints(rig.now).messages()
+        messages = setpoint_messages(rig.controller.next_setpoints(rig.now))
         rig.commit()
         for message in self.rng.sample(messages, self.rng.randint(0, len(messages))):
             if message.payload:
@@ -253,11 +254,11 @@ def test_no_limit_or_range_is_ever_broken(seed):
     assert life.seen["messages"] > 20
 
 
-def test_the_audit_notices_a_controller_without_its_gate(monkeypatch):
+def test_the_audit_notices_a_controller_without_its_handover(monkeypatch):
     def let_all_pass(_, offers, now):
         return offers.rows < 0, offers.rows < 0
 
-    monkeypatch.setattr("gridflockd.control.gate.Gate.trim", let_all_pass)
+    monkeypatch.setattr("gridflockd.control.setpoints.handover.Handover.trim", let_all_pass)
     with pytest.raises(AssertionError):
         for seed in range(10):
             Life(seed).live(80)

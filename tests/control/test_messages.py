@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from control.rig import HOUR, START, Rig, iso
+from gridflockd.protocol.setpoints import setpoint_messages
 
 CAR = {"departure": iso(START + 8 * HOUR), "energy_kwh": 20, "power_kw": 11}
 WINDOW = {"start": iso(START + HOUR), "end": iso(START + 2 * HOUR)}
@@ -105,7 +106,7 @@ def test_unfit_ids_are_refused(device):
     ack = rig.send(f"devices/{device}/register", CAR)
     assert ack is None if "\n" in device else ack["reason"].startswith("id: must")
     assert rig.status()["devices"] == 0
-    assert rig.controller.take_rejections()[0].topic.isprintable()
+    assert rig.controller.rejections.take()[0].topic.isprintable()
 
 
 def test_sending_twice_changes_nothing():
@@ -134,7 +135,7 @@ def test_an_ended_session_is_told_to_stop_and_then_cleared():
     rig.send("devices/car/register", CAR)
     rig.settle()
     assert rig.send("devices/car/unregister", b"")["status"] == "accepted"
-    stop, clear = rig.controller.next_setpoints(rig.now).messages()
+    stop, clear = setpoint_messages(rig.controller.next_setpoints(rig.now))
     assert [json.loads(stop.payload)[key] for key in ("power_kw", "fallback_kw")] == [0, 0]
     assert clear == ("devices/car/setpoint", b"", True)
     rig.commit()
@@ -183,7 +184,7 @@ def test_a_later_arrival_is_another_car():
 def test_a_message_fed_again_after_a_crash_gets_the_same_session_id():
     message = "devices/car/register", json.dumps(CAR).encode()
     live, replayed = (
-        Rig().controller.receive(*message, START + lag, received_at=START) for lag in (2, 0)
+        Rig().router.receive(*message, START + lag, received_at=START) for lag in (2, 0)
     )
     assert live == replayed
 
@@ -203,12 +204,12 @@ def test_the_fleet_and_the_rate_are_bounded():
 def test_a_gateway_speaks_for_many_devices():
     rig = Rig()
     items = [CAR | {"id": f"car{index}"} for index in range(1500)] + [{"id": "bad"}, 7]
-    replies = rig.controller.receive("gateways/g/register", json.dumps(items).encode(), rig.now)
+    replies = rig.router.receive("gateways/g/register", json.dumps(items).encode(), rig.now)
     acks = [ack for reply in replies for ack in json.loads(reply.payload)]
     assert [ack["status"] for ack in acks] == ["accepted"] * 1500 + ["rejected"] * 2
     assert [ack["id"] for ack in acks[-3:]] == ["car1499", "bad", None]
     rig.plan()
-    messages = rig.controller.next_setpoints(rig.now, 5000).messages()
+    messages = setpoint_messages(rig.controller.next_setpoints(rig.now, 5000))
     assert {(each.topic, each.retain) for each in messages} == {("gateways/g/setpoint", False)}
     assert max(len(each.payload) for each in messages) < 128_000
     assert sum(len(json.loads(each.payload)) for each in messages) == 1500
@@ -311,9 +312,9 @@ def test_no_payload_can_crash_the_controller_or_spoil_a_plan(messages):
     rig = Rig(sites={"s": {"limit_kw": 10}})
     rig.register("car", 8, 20, 11, site="s")
     for topic, payload in messages:
-        before, rejected = dict(rig.database), rig.controller.rejected
+        before, rejected = dict(rig.database), rig.controller.rejections.count
         rig.send(topic, payload)
-        if rig.controller.rejected > rejected and not topic.startswith("gateways"):
+        if rig.controller.rejections.count > rejected and not topic.startswith("gateways"):
             assert rig.database == before
     rig.audit = lambda: None
     rig.settle()

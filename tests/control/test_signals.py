@@ -8,9 +8,10 @@ from pydantic import ValidationError
 from pytest import approx
 
 from control.rig import HOUR, START, Rig, iso
-from gridflockd.control.feeds import FeedError, Intervals, parse_feed
-from gridflockd.control.settings import Settings
-from gridflockd.control.signals import Signals
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.signals.intervals import Intervals
+from gridflockd.control.signals.signals import Signals
+from gridflockd.protocol.price_feeds import FeedError, parse_feed
 
 T0, T1, T2 = (START + hours * HOUR for hours in range(3))
 HOURS = [(T0, T1), (T1, T2)]
@@ -71,7 +72,7 @@ FEEDS = {
 def test_every_feed_gives_the_same_prices(name):
     document, unit = FEEDS[name]
     rig = Rig(feeds={"price": {"topic": "home/tariff", "unit": unit}})
-    assert rig.controller.feed_topics == ("home/tariff",)
+    assert rig.router.feed_topics == ("home/tariff",)
     rig.send("/home/tariff", document)
     rig.send("/home/tariff", b"")
     slots = rig.controller.views.plan(rig.now)["slots"]
@@ -127,7 +128,7 @@ def test_a_bad_feed_names_the_entry(document, message):
 def test_a_bad_signal_is_reported_and_ignored(topic, value, field):
     rig = Rig(sites={"s": {"limit_kw": 5}})
     rig.signal(topic, [value])
-    assert rig.controller.take_rejections()[0].reason.startswith(f"{field}:")
+    assert rig.controller.rejections.take()[0].reason.startswith(f"{field}:")
     assert rig.database == {}
 
 

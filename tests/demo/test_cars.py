@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridflockd.control.times import format_time
+from gridflockd.control.base.times import format_time
 from gridflockd.demo.cars import Car, Draw, Stay
 from gridflockd.demo.outcome import Curve, measure
 

@@ -4,7 +4,7 @@ import pytest
 
 from gridflockd.files.reading import Hints
 from gridflockd.files.series import read_series
-from gridflockd.files.sessions import read_sessions
+from gridflockd.files.session_log import read_sessions
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gridflockd.files import grid
+from gridflockd.files import formats, rows
 from gridflockd.files.reading import FileError, Hints
-from gridflockd.files.sessions import read_sessions
+from gridflockd.files.session_log import read_sessions
 
 HEADER = "id,arrival,departure,energy_kwh,power_kw\n"
 CLEAN = (
@@ -262,10 +262,10 @@ def test_sizes_are_limited(sessions, monkeypatch):
     book.save(sparse := io.BytesIO())
     with pytest.raises(FileError, match="spans more than"):
         sessions(sparse.getvalue())
-    monkeypatch.setattr(grid, "MAX_ROWS", 1)
+    monkeypatch.setattr(rows, "MAX_ROWS", 1)
     with pytest.raises(FileError, match="row 3: more than 1 rows"):
         sessions(CLEAN)
-    monkeypatch.setattr(grid, "MAX_BYTES", 10)
+    monkeypatch.setattr(formats, "MAX_BYTES", 10)
     with pytest.raises(FileError, match="larger than"):
         sessions(CLEAN)
 

@@ -88,7 +88,7 @@ def test_every_command_and_flag_that_is_named_exists(page):
     for name, rest in re.findall(r"(?:^|`|\$ |/)gridflock ([a-z]+)([^`#|\n]*)", text, re.MULTILINE):
         known = {flag for each in commands[name].params for flag in each.opts + each.secondary_opts}
         assert {word for word in shlex.split(rest) if word.startswith("--")} <= known
-    for module in re.findall(r"python -m (benchmarks\.\w+)", text):
+    for module in re.findall(r"python -m (benchmarks[.\w]*\w)", text):
         assert (ROOT / f"{module.replace('.', '/')}.py").is_file()
 
 

@@ -3,9 +3,9 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from gridflockd.control.feeds import Intervals
-from gridflockd.control.settings import Settings
-from gridflockd.files.sessions import Sessions
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.signals.intervals import Intervals
+from gridflockd.files.session_log import Sessions
 from gridflockd.offline.case import Case
 
 MONDAY_S = datetime.fromisoformat("2026-02-02T00:00Z").timestamp()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gridflock
-from gridflockd.control.forecast import Cohorts, Forecast, look_ahead
+from gridflockd.control.planning.forecast import Cohorts, Forecast, look_ahead
 
 HOUR, DAY = 3600, 86_400
 MONDAY = datetime.fromisoformat("2026-02-02T00:00Z").timestamp()

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.offline.case import Case
-from gridflockd.offline.planner import plan_whole
+from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import score
 from gridflockd.replay.live import run_controller
 from gridflockd.replay.policies import uncontrolled

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridflockd.offline.planner import Pieces, plan_whole
+from gridflockd.offline.hindsight import Pieces, plan_whole
 from gridflockd.offline.score import score, slot_load_kw
 
 HOURS = 30 * 24

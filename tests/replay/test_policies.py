@@ -5,7 +5,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from gridflockd.offline.planner import plan_whole
+from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import score
 from gridflockd.replay import policies
 from gridflockd.replay.live import run_controller

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.recorder import Recorder
 from gridflockd.store.state import Store
@@ -94,8 +94,8 @@ def test_an_increase_waits_until_the_broker_has_confirmed_the_reduction(sqlite_u
     ):
         devices.register("patient", hours=3, energy_kwh=22, now=NOON)
         daemon.settle()
-        outbox, wire = daemon.daemon._term.outbox, []
-        send, confirmed = outbox._link.send, outbox._link.on_confirmed
+        send_queue, wire = daemon.daemon._term.send_queue, []
+        send, confirmed = send_queue._link.send, send_queue._link.on_confirmed
         topics = {}
 
         def spy_send(topic, payload, retain):
@@ -107,8 +107,8 @@ def test_an_increase_waits_until_the_broker_has_confirmed_the_reduction(sqlite_u
             wire.append(f"confirmed {topics[packet_id]}")
             confirmed(packet_id, accepted)
 
-        monkeypatch.setattr(outbox._link, "send", spy_send)
-        monkeypatch.setattr(outbox._link, "on_confirmed", spy_confirmed)
+        monkeypatch.setattr(send_queue._link, "send", spy_send)
+        monkeypatch.setattr(send_queue._link, "on_confirmed", spy_confirmed)
         devices.register("urgent", hours=1, energy_kwh=11, now=NOON)
         daemon.settle()
         devices.wait_power("urgent", 11)

@@ -12,9 +12,9 @@ from paho.mqtt.properties import Properties
 
 from gridflockd.address import Address
 from gridflockd.mqtt.embedded import EmbeddedBroker
-from gridflockd.mqtt.inbox import Inbox
 from gridflockd.mqtt.link import Broker, BrokerError, connect
-from gridflockd.mqtt.outbox import Outbox
+from gridflockd.mqtt.receive_queue import ReceiveQueue
+from gridflockd.mqtt.send_queue import SendQueue
 from gridflockd.store.database import Database
 from support.servers import DEADLINE_S, Mosquitto, free_port
 
@@ -33,12 +33,12 @@ async def until(condition):
 
 async def send(broker, count, topic="gridflock/t", retain=False):
     async with connect(broker, "sender") as link:
-        outbox = Outbox(lambda: True)
-        outbox.attach(link)
+        send_queue = SendQueue(lambda: True)
+        send_queue.attach(link)
         for number in range(count):
-            outbox.put(topic, b"%d" % number, retain)
-        await outbox.confirmation()
-        return outbox
+            send_queue.put(topic, b"%d" % number, retain)
+        await send_queue.confirmation()
+        return send_queue
 
 
 def numbers(deliveries):
@@ -79,17 +79,17 @@ async def test_mqtt_5_lifts_the_window_that_would_cap_a_batch_and_drop_a_burst()
 
 
 async def test_a_full_inbox_pushes_back_and_drops_nothing(broker, monkeypatch):
-    monkeypatch.setattr("gridflockd.mqtt.inbox.MOST_MESSAGES", 10)
+    monkeypatch.setattr("gridflockd.mqtt.receive_queue.MOST_MESSAGES", 10)
     monkeypatch.setattr("gridflockd.mqtt.link.READ_BYTES", 7)
-    inbox, taken = Inbox(), []
-    async with connect(at(broker), "d", on_delivery=inbox.put) as link:
+    receive_queue, taken = ReceiveQueue(), []
+    async with connect(at(broker), "d", on_delivery=receive_queue.put) as link:
         await link.listen_to(["gridflock/t"])
         await send(at(broker), 300)
         while len(taken) < 300:
-            await until(lambda: len(inbox) >= 10)
+            await until(lambda: len(receive_queue) >= 10)
             await asyncio.sleep(0.005)
-            assert len(inbox) == 10
-            taken += inbox.take()
+            assert len(receive_queue) == 10
+            taken += receive_queue.take()
     assert numbers(taken) == list(range(300))
 
 
@@ -132,28 +132,28 @@ async def test_pings_find_a_frozen_broker(broker, monkeypatch):
 async def test_a_publish_that_the_acl_denies_shows_only_in_mqtt_5(tmp_path, version):
     (tmp_path / "acl").write_text("topic read #\n")
     with Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as server:
-        outbox = await send(at(server, version), 1)
-    assert outbox.refused_topic == ("gridflock/t" if version == "5" else None)
+        send_queue = await send(at(server, version), 1)
+    assert send_queue.refused_topic == ("gridflock/t" if version == "5" else None)
 
 
 async def test_the_outbox_sends_replies_again_but_not_stale_state(broker):
     heard, done = [], []
-    outbox = Outbox(lambda: True)
+    send_queue = SendQueue(lambda: True)
     async with connect(at(broker), "first") as link:
-        outbox.attach(link)
+        send_queue.attach(link)
         broker.kill()
-        outbox.put("gridflock/setpoint", b"stale", True)
-        outbox.put("gridflock/ack", b"reply", False)
-        outbox.put("gridflock/cleared", b"", True)
-        outbox.then(lambda: done.append(True))
+        send_queue.put("gridflock/setpoint", b"stale", True)
+        send_queue.put("gridflock/ack", b"reply", False)
+        send_queue.put("gridflock/cleared", b"", True)
+        send_queue.then(lambda: done.append(True))
         with pytest.raises(BrokerError, match="lost"):
             await link.until_lost()
-    outbox.detach()
+    send_queue.detach()
     assert not done
     broker.start()
     async with connect(at(broker), "second", on_delivery=heard.append) as link:
         await link.listen_to(["gridflock/#"])
-        outbox.attach(link)
+        send_queue.attach(link)
         await until(lambda: done and len(heard) >= 2)
     assert [delivery.topic for delivery in heard] == ["gridflock/ack", "gridflock/cleared"]
 

@@ -9,10 +9,10 @@ import time
 
 import pytest
 
-from gridflockd.control import draft, job
+from gridflockd.control.base.settings import Settings
 from gridflockd.control.controller import Controller
-from gridflockd.control.settings import Settings
-from gridflockd.mqtt import inbox
+from gridflockd.control.planning import job, proposal
+from gridflockd.mqtt import receive_queue
 from gridflockd.mqtt.link import Link
 from gridflockd.service import daemon as daemon_module
 from gridflockd.service import leadership, recorder
@@ -66,7 +66,7 @@ def read_only(url, postgres):
 def test_a_database_fault_holds_acks_but_not_setpoints(
     fault, broker, devices, sqlite_url, request, monkeypatch
 ):
-    monkeypatch.setattr(inbox, "MOST_MESSAGES", 5)
+    monkeypatch.setattr(receive_queue, "MOST_MESSAGES", 5)
     monkeypatch.setattr(recorder, "SLOW_S", 0.5)
     postgres = None if fault is locked else request.getfixturevalue("postgres")
     url = postgres.new_database() if postgres else sqlite_url
@@ -120,8 +120,8 @@ def test_a_leader_that_slept_through_its_lease_publishes_nothing(
             postgres.execute(take, url.rpartition("/")[2])
             monkeypatch.setattr(leadership, "_uptime", lambda now=leadership._uptime: now() + 60)
             monkeypatch.setattr(Link, "send", lambda _, topic, *__: sent.append(topic))
-            daemon.daemon._term.outbox.put("gridflock/devices/car/setpoint", b"{}", True)
-            daemon.daemon._term.outbox.flush()
+            daemon.daemon._term.send_queue.put("gridflock/devices/car/setpoint", b"{}", True)
+            daemon.daemon._term.send_queue.flush()
 
         sent = []
         daemon.run(sleep_through_a_takeover())
@@ -151,18 +151,18 @@ def test_a_broker_that_restarts_empty_gets_everything_again(broker, database_url
 def test_a_failed_solve_falls_back_and_says_so(fault, broker, devices, database_url, monkeypatch):
     release = threading.Event()
 
-    def draw_up(snapshot, leftover, method):
+    def propose(snapshot, leftover, method):
         if method != "fallback":
             if fault == "error":
                 raise MemoryError
             release.wait(DEADLINE_S)
-        return draft.draw_up(snapshot, leftover, method)
+        return proposal.propose(snapshot, leftover, method)
 
     limit_s = 1 if fault == "overrun" else 60
     with DaemonThread(
         broker=broker.url, database=database_url, solve_timeout_seconds=limit_s
     ) as daemon:
-        monkeypatch.setattr(job, "draw_up", draw_up)
+        monkeypatch.setattr(job, "propose", propose)
         devices.register("car")
         daemon.wait_state("degraded", "MemoryError" if fault == "error" else "more than 1 s")
         devices.wait_power("car", 11)

@@ -9,8 +9,8 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from gridflockd.control.base.settings import Settings
 from gridflockd.control.controller import Controller
-from gridflockd.control.settings import Settings
 from gridflockd.service.clock import ManualClock
 from support.daemon import DaemonThread, Devices, stamp
 

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from gridflockd.cli import app
-from gridflockd.service.logs import Formatter
+from gridflockd.service.host.logs import Formatter
 from support.daemon import DaemonThread, Devices
 from support.servers import Mosquitto, free_port, program
 

@@ -10,7 +10,7 @@ from alembic.runtime.migration import MigrationContext
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridflockd.control.records import Finished, Record
+from gridflockd.control.base.outputs import Finished, Record
 from gridflockd.errors import ConfigError
 from gridflockd.store import journal, lease, schema, state
 from gridflockd.store.database import Database, StoreError

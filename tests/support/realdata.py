@@ -10,7 +10,7 @@ import numpy as np
 
 from gridflockd.files.reading import Hints
 from gridflockd.files.series import read_series
-from gridflockd.files.sessions import read_sessions
+from gridflockd.files.session_log import read_sessions
 
 OSLO = ZoneInfo("Europe/Oslo")
 LONDON = ZoneInfo("Europe/London")

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
-from gridflockd.control.times import format_time, parse_time
+from gridflockd.control.base.times import format_time, parse_time
 from gridflockd.service.clock import ManualClock
 from support.daemon import DaemonThread, Devices
 from support.servers import DEADLINE_S

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 from gridflockd.cli._exit import fail
 from gridflockd.cli._files import FileOptions
 from gridflockd.config import ConfigError, load_config
-from gridflockd.control.feeds import Intervals
-from gridflockd.control.settings import Settings
-from gridflockd.control.times import format_time
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.times import format_time
+from gridflockd.control.signals.intervals import Intervals
 from gridflockd.files.headers import FIELD_NAMES
 from gridflockd.files.reading import (
     DateOrder,
@@ -22,7 +22,7 @@ from gridflockd.files.reading import (
     quoted,
 )
 from gridflockd.files.series import Kind, read_series
-from gridflockd.files.sessions import Sessions, read_sessions
+from gridflockd.files.session_log import Sessions, read_sessions
 from gridflockd.files.stamps import YEARS
 from gridflockd.offline.case import MAX_SLOTS, Case
 

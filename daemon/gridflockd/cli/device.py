@@ -8,7 +8,7 @@ import typer
 
 from gridflockd.cli._client import AsJson, Url, fetch
 from gridflockd.cli._exit import fail
-from gridflockd.control.names import name_fault
+from gridflockd.control.base.names import name_fault
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -26,7 +26,7 @@ def device(
     if as_json:
         typer.echo(json.dumps(view, indent=2))
         return
-    from gridflockd.cli._tables import listing, local_time, terminal
+    from gridflockd.terminal import listing, local_time, terminal
 
     console = terminal()
     console.print(_summary(view))
@@ -39,7 +39,7 @@ def device(
 
 
 def _summary(view: dict[str, Any]) -> "Table":
-    from gridflockd.cli._tables import amount, facts, local_time, state_word
+    from gridflockd.terminal import amount, facts, local_time, state_word
 
     power = f"{amount(view['power_kw'], 'kW')} now, rated {amount(view['rated_kw'], 'kW')}"
     if view["min_power_kw"]:

@@ -16,8 +16,8 @@ def plan(options: FileOptions) -> None:
     options.check_writable(options.out)
     from gridflockd.cli import _account as account
     from gridflockd.cli._case import load_case
+    from gridflockd.offline.hindsight import plan_whole
     from gridflockd.offline.output import write_schedule
-    from gridflockd.offline.planner import plan_whole
     from gridflockd.offline.score import score
 
     case, readings = load_case(options)

@@ -20,7 +20,7 @@ def run(
 
     try:
         settings = load_config(config, broker=broker, database=database, http=http)
-        from gridflockd.service.process import serve
+        from gridflockd.service.host.process import serve
 
         serve(settings)
     except Exception as error:

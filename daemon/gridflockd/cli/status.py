@@ -19,7 +19,7 @@ def status(url: Url = None, as_json: AsJson = False) -> None:
     if as_json:
         typer.echo(json.dumps(view, indent=2))
         return
-    from gridflockd.cli._tables import terminal
+    from gridflockd.terminal import terminal
 
     console = terminal()
     console.print(_summary(view))
@@ -31,7 +31,7 @@ def status(url: Url = None, as_json: AsJson = False) -> None:
 
 
 def _summary(view: dict[str, Any]) -> "Table":
-    from gridflockd.cli._tables import amount, facts, local_time, state_word
+    from gridflockd.terminal import amount, facts, local_time, state_word
 
     counts = {"charging": view["charging"], "at risk": view["at_risk"], "silent": view["silent"]}
     details = "".join(f", {count:,} {word}" for word, count in counts.items() if count)
@@ -64,7 +64,7 @@ def _summary(view: dict[str, Any]) -> "Table":
 
 
 def _sites(sites: list[dict[str, Any]]) -> "Table":
-    from gridflockd.cli._tables import amount, listing
+    from gridflockd.terminal import amount, listing
 
     tightest = sorted(sites, key=lambda site: (site["headroom_kw"] is None, site["headroom_kw"]))
     powers = ("fleet_kw", "demand_kw", "limit_kw", "headroom_kw")
@@ -82,7 +82,7 @@ def _sites(sites: list[dict[str, Any]]) -> "Table":
 
 
 def _at_risk(devices: list[dict[str, Any]], total: int) -> "Table":
-    from gridflockd.cli._tables import amount, listing, local_time
+    from gridflockd.terminal import amount, listing, local_time
 
     table = listing(
         ["At risk", "State", "Leaves"],

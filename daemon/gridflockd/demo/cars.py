@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gridflockd.control.times import format_time, parse_time
+from gridflockd.control.base.times import format_time, parse_time
 
 
 class Draw(NamedTuple):

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from gridflockd.control.settings import SiteSettings
+from gridflockd.control.base.settings import SiteSettings
 from gridflockd.demo.cars import Stay
 from gridflockd.demo.outcome import Curve
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridflockd.control.curves import Floats
+from gridflockd.control.base.curves import Floats
 from gridflockd.demo.cars import Draw, Stay
 
 READY_WITHIN_KWH = 0.01

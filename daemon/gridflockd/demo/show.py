@@ -12,14 +12,14 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from gridflockd.cli._tables import amount, facts, listing, terminal
 from gridflockd.config import Config
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.demo.night import HOURS, Night, make_night
 from gridflockd.demo.outcome import Outcome
 from gridflockd.demo.street import Street, connect
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.daemon import Daemon
+from gridflockd.terminal import amount, facts, listing, terminal
 
 _BARS = "▁▂▃▄▅▆▇█"
 _BARS_PER_HOUR = 3

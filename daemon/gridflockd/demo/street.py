@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import aiomqtt
 import orjson
 
-from gridflockd.control.times import format_time
+from gridflockd.control.base.times import format_time
 from gridflockd.demo.cars import Car, Stay
 from gridflockd.demo.outcome import Curve, Outcome, measure
 from gridflockd.service.clock import ManualClock

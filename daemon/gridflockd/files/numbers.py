@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gridflockd.files.grid import Cell
+from gridflockd.files.columns import Column, Table, is_missing
 from gridflockd.files.headers import Field
 from gridflockd.files.reading import DecimalMark, quoted
-from gridflockd.files.table import Column, Table, is_missing
+from gridflockd.files.rows import Cell
 from gridflockd.files.units import Unit, is_currency, is_unit, unit_in, words
 
 Floats = NDArray[np.float64]

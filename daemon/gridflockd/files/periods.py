@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridflockd.files import headers
+from gridflockd.files.columns import Column, Table
 from gridflockd.files.numbers import Floats, NumberReader
 from gridflockd.files.reading import counted, quoted
-from gridflockd.files.table import Column, Table
 from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
 
 _LONDON = ZoneInfo("Europe/London")

@@ -5,16 +5,18 @@ from typing import Literal
 
 import numpy as np
 
-from gridflockd.control.feeds import UNITS, Feed, FeedError, Intervals, flatten, parse_feed
-from gridflockd.control.times import format_time
+from gridflockd.control.base.times import format_time
+from gridflockd.control.signals.intervals import Intervals, flatten
 from gridflockd.files import headers
-from gridflockd.files.grid import Document, Grid, grids_of, load
+from gridflockd.files.columns import Table, find_table, is_missing
+from gridflockd.files.formats import Document, grids_of, load
 from gridflockd.files.numbers import NumberReader, short_name
 from gridflockd.files.periods import read_periods
 from gridflockd.files.reading import FileError, Hints, Reading, counted, quoted
+from gridflockd.files.rows import Grid
 from gridflockd.files.stamps import EARLIEST_S
-from gridflockd.files.table import Table, find_table, is_missing
 from gridflockd.files.units import unit_in
+from gridflockd.protocol.price_feeds import UNITS, Feed, FeedError, parse_feed
 
 Kind = Literal["prices", "demand", "carbon"]
 

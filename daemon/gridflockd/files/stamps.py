@@ -6,9 +6,9 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from gridflockd.control.times import LATEST_S
-from gridflockd.files.grid import Cell
+from gridflockd.control.base.times import LATEST_S
 from gridflockd.files.reading import DateOrder
+from gridflockd.files.rows import Cell
 from gridflockd.files.units import words
 
 DAY_S = 86_400

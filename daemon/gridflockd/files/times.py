@@ -12,11 +12,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridflockd.files import stamps
+from gridflockd.files.columns import Column, Table, is_missing
 from gridflockd.files.headers import DATE, Field
 from gridflockd.files.numbers import Floats
 from gridflockd.files.reading import DateOrder, quoted
 from gridflockd.files.stamps import DAY_S, Day, Stamp
-from gridflockd.files.table import Column, Table, is_missing
 from gridflockd.files.units import words
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

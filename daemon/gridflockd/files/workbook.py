@@ -8,8 +8,8 @@ from datetime import date, datetime, time, timedelta
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from gridflockd.files.grid import Cell, Grid, collect
 from gridflockd.files.reading import Reading
+from gridflockd.files.rows import Cell, Grid, collect
 
 MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_CELLS = 50_000_000

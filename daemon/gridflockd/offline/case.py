@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridflockd.control.curves import KW, to_ms
-from gridflockd.control.feeds import Intervals
-from gridflockd.control.settings import Settings
-from gridflockd.control.signals import Signals
-from gridflockd.control.times import format_time
+from gridflockd.control.base.curves import KW, to_ms
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.times import format_time
+from gridflockd.control.signals.intervals import Intervals
+from gridflockd.control.signals.signals import Signals
 from gridflockd.files.numbers import Floats
-from gridflockd.files.sessions import Sessions
+from gridflockd.files.session_log import Sessions
 
 MAX_SLOTS = 2_000_000
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from gridflockd.control.times import format_time
+from gridflockd.control.base.times import format_time
 from gridflockd.files.reading import Reading, counted
 from gridflockd.offline.charging import Charging
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gridflockd.control.settings import Settings
+from gridflockd.control.base.settings import Settings
 from gridflockd.files.numbers import Floats
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging, means

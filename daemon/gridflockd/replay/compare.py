@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
-from gridflockd.offline.planner import plan_whole
+from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import Score, score
 from gridflockd.replay import policies
 from gridflockd.replay.live import run_controller

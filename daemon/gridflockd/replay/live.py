@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from gridflockd.control.commands import Registration
+from gridflockd.control.base.inputs import Registration
+from gridflockd.control.base.outputs import Setpoint
 from gridflockd.control.controller import Controller
-from gridflockd.control.feeds import Intervals
-from gridflockd.control.forecast import HISTORY_S
-from gridflockd.control.records import Setpoint
-from gridflockd.files.sessions import MAX_STAY_DAYS
+from gridflockd.control.planning.forecast import HISTORY_S
+from gridflockd.control.signals.intervals import Intervals
+from gridflockd.files.session_log import MAX_STAY_DAYS
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
 
@@ -53,7 +53,6 @@ def run_controller(
                 faults[outcome.error] += 1
         for setpoint in controller.step(now_s):
             devices.obey(setpoint, now_s)
-        controller.take_finished()
         steps += 1
         if progress:
             progress(now_s)

@@ -9,16 +9,17 @@ from typing import Any, Self
 
 from gridflockd.address import Address
 from gridflockd.config import Config
-from gridflockd.control.controller import Controller, warm_up
+from gridflockd.control.controller import Controller
+from gridflockd.control.warmup import warm_up
 from gridflockd.mqtt.embedded import EmbeddedBroker
 from gridflockd.mqtt.link import Broker
 from gridflockd.mqtt.login import configured_broker
 from gridflockd.service import http, preflight
 from gridflockd.service.clock import Clock, WallClock
 from gridflockd.service.context import Context
+from gridflockd.service.leader_term import LeaderTerm
 from gridflockd.service.leadership import Leadership
 from gridflockd.service.recorder import Recorder
-from gridflockd.service.term import Term
 from gridflockd.service.waiting import wait
 from gridflockd.service.worker import in_thread
 from gridflockd.store.database import Database, StoreError
@@ -49,7 +50,7 @@ class Daemon:
         self.secrets = [s for s in (self._token, broker_password, self._database.password) if s]
         self._embedded: EmbeddedBroker | None = None
         self._idle_controller = Controller(config.planning)
-        self._term: Term | None = None
+        self._term: LeaderTerm | None = None
         self._standing_by = False
         self._compiled = asyncio.Event()
         self._started = asyncio.Event()
@@ -70,7 +71,7 @@ class Daemon:
 
     @property
     def published(self) -> int:
-        return self._term.outbox.published if self._term else 0
+        return self._term.send_queue.published if self._term else 0
 
     def alive(self) -> bool:
         return not self._serving.done()
@@ -206,7 +207,7 @@ class Daemon:
                 # A newer release may have led since this one started.
                 await in_thread("migrate", lambda: migrate(self._database))
                 await recorder.restore()
-                self._term = Term(self._context, broker, leadership, recorder, self.status)
+                self._term = LeaderTerm(self._context, broker, leadership, recorder, self.status)
                 devices = recorder.controller.status(self.now())["devices"]
                 log.info("leading", extra={"epoch": leadership.epoch, "devices": devices})
                 await self._term.run(self._compiled)

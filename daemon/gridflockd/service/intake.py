@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from gridflockd.mqtt.inbox import Inbox
 from gridflockd.mqtt.link import Delivery
-from gridflockd.mqtt.outbox import Outbox
+from gridflockd.mqtt.receive_queue import ReceiveQueue
+from gridflockd.mqtt.send_queue import SendQueue
 from gridflockd.service.context import Context
 from gridflockd.service.recorder import Recorder
 from gridflockd.store.journal import Received
@@ -25,77 +25,77 @@ _JOURNALLED_PAYLOAD_BYTES = 2 * 2**20
 
 class Intake:
     def __init__(
-        self, context: Context, recorder: Recorder, outbox: Outbox, on_change: Callable[[], None]
+        self,
+        context: Context,
+        recorder: Recorder,
+        send_queue: SendQueue,
+        on_change: Callable[[], None],
     ) -> None:
         self._context = context
         self._recorder = recorder
-        self._controller = recorder.controller
-        self._outbox = outbox
+        self._router = recorder.router
+        self._rejections = recorder.controller.rejections
+        self._send_queue = send_queue
         self._on_change = on_change
         self._prefix = f"{context.config.prefix}/"
-        self._feeds = frozenset(self._controller.feed_topics)
-        self._rejected = self._controller.rejected
+        self._rejected = self._rejections.count
         self._log_second = self._logged = 0
         self._idle = asyncio.Event()
         self._echoed = asyncio.Event()
-        self.inbox = Inbox()
+        self.receive_queue = ReceiveQueue()
         self.echo_topic = f"{self._prefix}echo/{secrets.token_hex(8)}"
-        self.filters = [self._prefix + topic for topic in self._controller.subscriptions]
-        self.filters += self._feeds
+        self.filters = self._router.filters(self._prefix)
 
     async def run(self) -> None:
         while True:
-            if not self.inbox:
+            if not self.receive_queue:
                 self._idle.set()
-                await self.inbox.filled.wait()
+                await self.receive_queue.filled.wait()
                 self._idle.clear()
-            if len(self._outbox) > MOST_UNCONFIRMED:
-                await self._outbox.confirmation()
-            await self._take_in(self.inbox.take())
+            if len(self._send_queue) > MOST_UNCONFIRMED:
+                await self._send_queue.confirmation()
+            await self._take_in(self.receive_queue.take())
 
     async def caught_up(self) -> None:
         """Wait for all that the broker has accepted so far, by sending an echo after it."""
         self._echoed.clear()
-        self._outbox.put(self.echo_topic, b"{}", False)
-        self._outbox.flush()
+        self._send_queue.put(self.echo_topic, b"{}", False)
+        self._send_queue.flush()
         await self._echoed.wait()
 
     async def finish(self) -> None:
         """Take no more, and commit what has arrived."""
-        self.inbox.close()
-        if self.inbox:
+        self.receive_queue.close()
+        if self.receive_queue:
             self._idle.clear()
         await self._idle.wait()
 
     async def _take_in(self, deliveries: list[Delivery]) -> None:
         if messages := [message for each in deliveries if (message := self._received(each))]:
             for topic, payload, retain in await self._recorder.commit(messages):
-                self._outbox.put(self._prefix + topic, payload, retain)
+                self._send_queue.put(self._prefix + topic, payload, retain)
             self._note_rejections()
             self._on_change()
-        self._outbox.then(partial(_acknowledge, deliveries))
+        self._send_queue.then(partial(_acknowledge, deliveries))
         if any(delivery.topic == self.echo_topic for delivery in deliveries):
             self._echoed.set()
 
     def _received(self, delivery: Delivery) -> Received | None:
         """None for a topic that is not the controller's, as from an old subscription."""
-        if delivery.topic in self._feeds:
-            topic = f"/{delivery.topic}"
-        elif delivery.topic.startswith(self._prefix) and delivery.topic != self.echo_topic:
-            topic = delivery.topic[len(self._prefix) :]
-        else:
+        topic = self._router.route_of(delivery.topic, self._prefix)
+        if topic is None or delivery.topic == self.echo_topic:
             return None
         return topic, delivery.payload[:_JOURNALLED_PAYLOAD_BYTES], delivery.retained
 
     def _note_rejections(self) -> None:
-        if self._controller.rejected == self._rejected:
+        if self._rejections.count == self._rejected:
             return
-        self._context.metrics.rejections.inc(self._controller.rejected - self._rejected)
-        self._rejected = self._controller.rejected
+        self._context.metrics.rejections.inc(self._rejections.count - self._rejected)
+        self._rejected = self._rejections.count
         if (second := int(time.monotonic())) != self._log_second:
             self._log_second, self._logged = second, 0
         allowance = LOGGED_REJECTIONS_PER_SECOND - self._logged
-        for topic, reason in self._controller.take_rejections()[:allowance]:
+        for topic, reason in self._rejections.take()[:allowance]:
             self._logged += 1
             log.warning("rejected", extra={"topic": topic[:300], "reason": reason})
 

@@ -7,9 +7,10 @@ from typing import Any
 import orjson
 
 from gridflockd import homeassistant
-from gridflockd.mqtt.outbox import Outbox
+from gridflockd.mqtt.send_queue import SendQueue
+from gridflockd.protocol.setpoints import setpoint_messages
 from gridflockd.service.context import Context
-from gridflockd.service.planner import LONGEST_SLEEP_S
+from gridflockd.service.plan_loop import LONGEST_SLEEP_S
 from gridflockd.service.recorder import Recorder
 from gridflockd.service.waiting import wait
 
@@ -28,13 +29,13 @@ class Publisher:
         self,
         context: Context,
         recorder: Recorder,
-        outbox: Outbox,
+        send_queue: SendQueue,
         status: Callable[[], dict[str, Any]],
     ) -> None:
         self._context = context
         self._recorder = recorder
         self._controller = recorder.controller
-        self._outbox = outbox
+        self._send_queue = send_queue
         self._status = status
         self._prefix = f"{context.config.prefix}/"
         self._retained: dict[str, bytes] = {}
@@ -66,30 +67,31 @@ class Publisher:
         The controller puts an increase in a later batch than the reductions that make room for it.
         """
         async with self._one_batch:
-            while self._outbox.is_connected and not self._signed_off:
+            while self._send_queue.is_connected and not self._signed_off:
                 now = self._context.clock.now()
                 self._controller.tick(now)
                 limit = max(BATCH_SETPOINTS, self._devices // MOST_BATCHES_PER_FLEET)
                 if not (batch := self._controller.next_setpoints(now, limit)):
                     return
-                messages = batch.messages()
+                messages = setpoint_messages(batch)
                 await self._recorder.save()
                 for topic, payload, retain in messages:
-                    self._outbox.put(self._prefix + topic, payload, retain)
-                await self._outbox.confirmation()
+                    self._send_queue.put(self._prefix + topic, payload, retain)
+                await self._send_queue.confirmation()
                 self._context.metrics.setpoints.inc(len(messages))
 
     async def send_status(self) -> None:
-        if not self._outbox.is_connected or self._signed_off:
+        if not self._send_queue.is_connected or self._signed_off:
             return
         config = self._context.config
+        self._controller.views.refresh(self._context.clock.now())
         status = self._status()
         self._devices = status["devices"]
         self._retain([(self.status_topic, orjson.dumps(status, option=orjson.OPT_SERIALIZE_NUMPY))])
         if config.homeassistant_prefix:
             now = self._context.clock.now()
             self._retain(homeassistant.site_states(config.prefix, self._controller, now))
-        await self._outbox.confirmation()
+        await self._send_queue.confirmation()
 
     def start_afresh(self) -> None:
         """After a connect, assume that the broker has lost everything."""
@@ -103,10 +105,10 @@ class Publisher:
     async def sign_off(self) -> None:
         self._signed_off = True
         self._retain([(self.status_topic, _STOPPED)])
-        await self._outbox.confirmation()
+        await self._send_queue.confirmation()
 
     def _retain(self, messages: list[tuple[str, bytes]]) -> None:
         for topic, payload in messages:
             if self._retained.get(topic) != payload:
                 self._retained[topic] = payload
-                self._outbox.put(topic, payload, True)
+                self._send_queue.put(topic, payload, True)

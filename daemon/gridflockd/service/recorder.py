@@ -12,9 +12,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
 
+from gridflockd.control.base.outputs import Finished, Record
 from gridflockd.control.controller import Controller
-from gridflockd.control.forecast import HISTORY_S
-from gridflockd.control.records import Finished, Message, Record
+from gridflockd.control.planning.forecast import HISTORY_S
+from gridflockd.protocol.messages import Message
+from gridflockd.protocol.router import Router
 from gridflockd.service.context import Context
 from gridflockd.service.waiting import wait
 from gridflockd.service.worker import Worker
@@ -40,6 +42,7 @@ class Recorder:
         self._store = store
         self._worker = Worker("store")
         self.controller = Controller(context.config.planning)
+        self.router = Router(self.controller)
         self.recalled = asyncio.Event()
         self._applied_batch = self._saved_batch = 0
         self._last_finished = self._last_to_recall = 0
@@ -117,12 +120,9 @@ class Recorder:
         self._worker.close()
 
     def _restore(self) -> None:
-        now = self._context.clock.now()
         batches = self._store.read_journal()
-        # Time must not run backwards into the journal.
-        as_of = batches[0][1] if batches else now
         for records in self._store.read_records():
-            self.controller.restore(records, as_of)
+            self.controller.restore(records)
         for number, received_at, packed in batches:
             self._apply(number, journal.unpack(packed), received_at, received_at)
         self._last_finished = self._last_to_recall = self._store.last_finished()
@@ -133,7 +133,7 @@ class Recorder:
         replies: list[Message] = []
         for topic, payload, retained in messages:
             try:
-                replies += self.controller.receive(
+                replies += self.router.receive(
                     topic, payload, now, retained, received_at=received_at
                 )
             except Exception:  # The journal would bring this message back at every start.

@@ -9,7 +9,7 @@ import orjson
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from gridflockd.control.records import Finished, Record
+from gridflockd.control.base.outputs import Finished, Record
 from gridflockd.store.database import Database
 from gridflockd.store.lease import fence
 from gridflockd.store.schema import history, journal, records

@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from gridflockd.control.times import format_time
+from gridflockd.control.base.times import format_time
 from gridflockd.web import metrics
 from gridflockd.web.backend import Backend
 from gridflockd.web.guard import Guard

@@ -1,0 +1,1 @@
+"""The values and units that every part of the controller shares."""

@@ -1,0 +1,168 @@
+"""The planning settings, shared by the daemon, `gridflock plan` and replay."""
+
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from gridflockd.control.base.names import name_fault
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Power = Annotated[float, Field(ge=-1e9, le=1e9)]
+Limit = Annotated[float, Field(ge=0, le=1e9)]
+
+Method = Literal[
+    "exact", "individual", "subsets", "combinatorial", "greedy1", "greedy2", "full_availability"
+]
+Unit = Literal["per_kwh", "cents_per_kwh", "per_mwh", "kw", "w", "mw", "g_per_kwh", "kg_per_kwh"]
+
+_PRICE_UNITS = ("per_kwh", "cents_per_kwh", "per_mwh")
+_POWER_UNITS = ("kw", "w", "mw")
+_CARBON_UNITS = ("g_per_kwh", "kg_per_kwh")
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class SiteSettings(_Table):
+    """A circuit, garage or feeder: `[sites.NAME]`."""
+
+    limit_kw: Limit | None = None
+    parent: str | None = None
+    demand_kw: Power = 0.0
+    safe_demand_kw: Power | None = None
+
+
+class FeedSettings(_Table):
+    """A signal that arrives on somebody else's topic: `[feeds.NAME]`."""
+
+    topic: Annotated[str, Field(min_length=1)]
+    unit: Unit
+    signal: str | None = None
+
+    @field_validator("topic")
+    @classmethod
+    def _one_topic(cls, topic: str) -> str:
+        if "+" in topic or "#" in topic:
+            raise ValueError("give one topic, without the wildcards + and #")
+        return topic
+
+
+class GatewaySettings(_Table):
+    """The device ids kept for one gateway: `[gateways.NAME]`."""
+
+    device_prefix: Annotated[str, Field(min_length=1)]
+
+
+class Settings(_Table):
+    """Everything that shapes a plan. docs/controller.md explains each setting."""
+
+    slot_minutes: Annotated[int, Field(ge=1, le=1440)] = 15
+    horizon_hours: Annotated[float, Field(gt=0, le=24 * 14)] = 24.0
+    timezone: str = "UTC"
+    forecast: bool = True
+    method: Method = "exact"
+    tie_break: Literal["flattest", "earliest"] = "flattest"
+    replan_all_devices: Annotated[int, Field(ge=0)] = 2000
+
+    limit_kw: Limit | None = None
+    safe_demand_kw: Power | None = None
+    sites: dict[str, SiteSettings] = {}
+    ramp_kw: Positive | None = None
+    peak_price: NonNegative | None = None
+    carbon_price_per_kg: NonNegative = 0.0
+    export_price_per_kwh: float | None = None
+    feeds: dict[str, FeedSettings] = {}
+
+    efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1.0
+    min_on_minutes: NonNegative = 0.0
+    min_off_minutes: NonNegative = 0.0
+    overstay_hours: Annotated[float, Field(ge=0, le=24 * 14)] = 0.0
+    valid_minutes: Annotated[float, Field(ge=0.05, le=1e7)] = 30.0
+    silence_minutes: Positive = 5.0
+    fallback: Literal["share", "zero"] = "share"
+
+    gateways: dict[str, GatewaySettings] = {}
+    max_power_kw: Annotated[float, Field(gt=0, le=1e6)] = 1000.0
+    max_energy_kwh: Annotated[float, Field(gt=0, le=1e7)] = 2000.0
+    max_stay_days: Annotated[float, Field(gt=0, le=366)] = 31.0
+    max_devices: Annotated[int, Field(ge=1)] = 2_000_000
+    max_messages_per_minute: Annotated[int, Field(ge=1)] = 600
+
+    @field_validator("slot_minutes")
+    @classmethod
+    def _divides_the_day(cls, minutes: int) -> int:
+        if 1440 % minutes:
+            raise ValueError("must divide the day evenly, as 5, 15, 30 and 60 do")
+        return minutes
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"unknown time zone {name!r}; give one like Europe/Oslo") from None
+        return name
+
+    @field_validator("sites")
+    @classmethod
+    def _form_a_tree(cls, sites: dict[str, SiteSettings]) -> dict[str, SiteSettings]:
+        for name in sites:
+            if fault := name_fault(name):
+                raise ValueError(f"the site name {name!r} {fault}")
+            path = [name]
+            while (parent := sites[path[-1]].parent) is not None:
+                if parent not in sites:
+                    raise ValueError(f"site {path[-1]!r} has the unknown parent {parent!r}")
+                if parent in path:
+                    raise ValueError(f"the parents form a cycle: {' -> '.join([*path, parent])}")
+                path.append(parent)
+        return sites
+
+    @field_validator("gateways")
+    @classmethod
+    def _keep_apart(cls, gateways: dict[str, GatewaySettings]) -> dict[str, GatewaySettings]:
+        ordered = sorted((gateway.device_prefix, name) for name, gateway in gateways.items())
+        for index in range(1, len(ordered)):
+            (short, first), (long, second) = ordered[index - 1], ordered[index]
+            if long.startswith(short):
+                raise ValueError(f"the device prefixes of {first!r} and {second!r} overlap")
+        return gateways
+
+    @model_validator(mode="after")
+    def _feeds_fit_their_signals(self) -> Self:
+        for name, feed in self.feeds.items():
+            units = self.signal_units(feed.signal or name)
+            if not units:
+                raise ValueError(
+                    f"feeds.{name}: {feed.signal or name!r} is no signal; set signal to price, "
+                    "demand, carbon, sites/NAME/limit or sites/NAME/demand, for a configured site"
+                )
+            if feed.unit not in units:
+                raise ValueError(f"feeds.{name}.unit: must be one of {', '.join(units)}")
+        return self
+
+    def signal_units(self, signal: str) -> tuple[str, ...]:
+        """The units that a signal may come in, its own first; none for an unknown signal."""
+        match signal.split("/"):
+            case ["price"]:
+                return _PRICE_UNITS
+            case ["carbon"]:
+                return _CARBON_UNITS
+            case ["demand"]:
+                return _POWER_UNITS
+            case ["sites", site, "limit" | "demand"] if site in self.sites:
+                return _POWER_UNITS
+        return ()
+
+    @property
+    def needs_whole_slots(self) -> bool:
+        """Whether the plan comes from a solver whose terms are the slots of the grid."""
+        return self.method != "exact" or self.ramp_kw is not None or self.peak_price is not None
+
+    @property
+    def slot_s(self) -> float:
+        return self.slot_minutes * 60.0

@@ -1,0 +1,164 @@
+"""Every fact about a device: its blank value, its one writer, and what is done with it.
+
+Times are Unix milliseconds. A column of `PIECES` holds handles into the table's `PieceStore`.
+Only a group's owner assigns to its columns; everybody else calls the owner. The table itself
+blanks rows, and `persistence` restores them.
+"""
+
+from collections.abc import Callable
+from enum import Flag, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridflockd.control.base.curves import FOREVER, Flags, Floats, Ints
+from gridflockd.control.fleet.piece_store import PieceStore
+
+# A row's stages. UNPLANNED and PLANNED rows are live sessions. An ENDED one still has to be told,
+# and a CLEARED one has been, but stays until that message is known to have left.
+FREE, CLEARED, ENDED, UNPLANNED, PLANNED = range(5)
+
+
+class Use(Flag):
+    NONE = 0
+    STORED = auto()
+    """It survives a restart."""
+    RESET = auto()
+    """It is blanked when the device starts another session."""
+    COPIED = auto()
+    """A planning job reads it."""
+    PIECES = auto()
+
+
+STORED, RESET, COPIED, PIECES = Use.STORED, Use.RESET, Use.COPIED, Use.PIECES
+
+
+class Column(NamedTuple):
+    owner: str
+    blank: NDArray[Any]
+    use: Use
+    stored_as: str | None
+    """Its name in the stored format, where that is another."""
+
+
+def _owned_by(owner: str) -> Callable[..., Any]:
+    def declare(blank: object, use: Use = Use.NONE, stored_as: str | None = None) -> Column:
+        return Column(owner, np.asarray(blank), use, stored_as)
+
+    return declare
+
+
+_life_cycle = _owned_by("fleet/table.py")
+_pending = _owned_by("fleet/pending.py")
+_registration = _owned_by("intake/sessions.py")
+_energy = _owned_by("fleet/energy.py")
+_meter = _owned_by("intake/meters.py")
+_car = _owned_by("intake/car_model.py")
+_plan = _owned_by("planning/adoption.py")
+_published = _owned_by("setpoints/queue.py")
+
+
+class Columns:
+    stage: NDArray[np.int8] = _life_cycle(np.int8(FREE), STORED | COPIED)
+    revision: Ints = _life_cycle(0, COPIED)
+    """Changes whenever a plan that is under way would no longer suit the row."""
+    dirty: Flags = _pending(False, COPIED)
+    """It has changed since it was last planned."""
+
+    # The registration.
+    node: Ints = _registration(0, COPIED)
+    """Stored as its site's name, because the numbers follow the configuration."""
+    registered_ms: Ints = _registration(0, STORED)
+    sent_ms: Ints = _registration(0, STORED | RESET)
+    arrival_ms: Ints = _registration(0, STORED | COPIED)
+    departure_ms: Ints = _registration(0, STORED | COPIED)
+    windows: Ints = _registration(0, STORED | COPIED | PIECES)
+    """Empty unless there is more than one window."""
+    energy_kwh: Floats = _registration(0.0, STORED | COPIED)
+    efficiency: Floats = _registration(1.0, STORED | COPIED)
+    rated_milliwatt: Ints = _registration(0, STORED | COPIED, "rated_mw")
+    min_milliwatt: Ints = _registration(0, STORED | COPIED, "min_mw")
+    priority: Ints = _registration(0, STORED | COPIED)
+    closes_ms: Ints = _registration(FOREVER, STORED | COPIED)
+    """When the session ends: at departure, or later for a device that may overstay."""
+    missed_kwh: Floats = _registration(0.0, STORED | RESET | COPIED)
+    """The shortfall at departure, for a device that stays on past it."""
+    floor_ms: Ints = _registration(0, STORED)
+    """Earlier readings belong to an earlier session."""
+
+    # Energy drawn: `metered_kwh` up to the last reading, and what was asked for since.
+    metered_kwh: Floats = _energy(0.0, STORED | RESET | COPIED)
+    asked_kwh: Floats = _energy(0.0, STORED | RESET | COPIED)
+    asked_h: Floats = _energy(0.0, STORED | RESET)
+    counted_ms: Ints = _energy(0, STORED | COPIED)
+    drift_kwh: Floats = _energy(0.0, RESET)
+    """How much more the meter has counted than the latest plan expected."""
+
+    # The meter.
+    read_ms: Ints = _meter(0, STORED | RESET | COPIED)
+    register_kwh: Floats = _meter(0.0, STORED | RESET)
+    stray_kwh: Floats = _meter(-1.0, STORED | RESET)
+    """A reading out of line with the register: a glitch, or the first of a new count."""
+    leap_kwh: Floats = _meter(0.0, STORED | RESET)
+    """The register's last step, if it was more than the device can draw."""
+    measured_kw: Floats = _meter(-1.0, STORED | RESET)
+    cadence_ms: Ints = _meter(0, STORED | RESET)
+    quiet_ms: Ints = _meter(FOREVER, RESET)
+    """When the device will count as silent."""
+
+    # How the car really behaves.
+    trial_asked_kwh: Floats = _car(0.0, STORED | RESET)
+    trial_drawn_kwh: Floats = _car(0.0, STORED | RESET)
+    trial_h: Floats = _car(0.0, STORED | RESET)
+    cap_milliwatt: Ints = _car(0, STORED | RESET | COPIED, "cap_mw")
+    """The power that a slow car really takes; zero for a car that takes what it is offered."""
+    capped_ms: Ints = _car(0, STORED)
+    probing: Flags = _car(False, STORED | RESET)
+    """Its cap is lifted for a trial, and `uptake` stands in for it."""
+    uptake: Floats = _car(1.0, STORED | RESET | COPIED)
+    """The share of its setpoint that the car really draws."""
+
+    # What the latest plan wants.
+    target: Ints = _plan(0, RESET | COPIED | PIECES)
+    expiry_milliwatt: Ints = _plan(0, COPIED)
+    shortfall_kwh: Floats = _plan(0.0, RESET | COPIED)
+    threshold: Floats = _plan(np.nan)
+    plan_id: Ints = _plan(0, STORED)
+
+    # What the device has been told, and so may be doing.
+    untold: Flags = _published(False, STORED)
+    """It has had no setpoint for its present registration."""
+    held: Ints = _published(0, STORED | COPIED | PIECES)
+    same_until_ms: Ints = _published(FOREVER)
+    """Until then, what the device holds is its target."""
+    valid_ms: Ints = _published(0, STORED | COPIED)
+    held_expiry_milliwatt: Ints = _published(0, STORED | COPIED, "held_fallback_mw")
+    told_milliwatt: Ints = _published(0, STORED | COPIED, "told_mw")
+    told_shortfall_kwh: Floats = _published(0.0, STORED)
+    steady_ms: Ints = _published(FOREVER, STORED | COPIED)
+    """Until then, what the device holds is `told_milliwatt`."""
+    switched_ms: Ints = _published(0, STORED | COPIED)
+    silent: Flags = _published(False, STORED | COPIED)
+    """Its readings have stopped, so it may not be hearing its setpoints either."""
+    superseded: Ints = _published(0, STORED | COPIED | PIECES, "doubt")
+    """The most that the setpoints replaced since the last reading allowed."""
+    batch: Ints = _published(0, STORED)
+    due_ms: Ints = _published(FOREVER)
+    urgency: NDArray[np.int8] = _published(np.int8(0))
+
+    pieces: PieceStore
+
+    def live(self) -> Flags:
+        return self.stage >= UNPLANNED
+
+    def usable_milliwatt(self, rows: Ints) -> Ints:
+        cap = self.cap_milliwatt[rows]
+        return np.where(cap > 0, cap, self.rated_milliwatt[rows])
+
+
+COLUMNS = {name: column for name, column in vars(Columns).items() if isinstance(column, Column)}
+
+
+def columns_with(use: Use) -> dict[str, Column]:
+    return {name: column for name, column in COLUMNS.items() if use in column.use}

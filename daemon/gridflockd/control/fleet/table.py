@@ -1,0 +1,92 @@
+"""The state of every device, a row for each, and the life cycle of those rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gridflockd.control.base.curves import Flags, Ints
+from gridflockd.control.fleet.columns import COLUMNS, COPIED, PIECES, RESET, Columns, columns_with
+from gridflockd.control.fleet.piece_store import PieceStore
+
+_RESET = columns_with(RESET)
+_COPIED = columns_with(COPIED)
+_PIECES = columns_with(PIECES)
+
+
+class DeviceTable(Columns):
+    """The columns, with the names of their rows and a note of the rows that must be saved."""
+
+    def __init__(self, *, durable: bool) -> None:
+        for name, column in COLUMNS.items():
+            setattr(self, name, np.full(0, column.blank))
+        self.pieces = PieceStore()
+        self.row_of: dict[str, int] = {}
+        self.device: list[str] = []
+        self.session_id: list[str] = []
+        self.gateway: list[str | None] = []
+        self.sessions = 0
+        self.unsaved: set[str] = set()
+        self.asked_total_kwh = 0.0
+        self.durable = durable
+        self._free: list[int] = []
+        self._revisions = 0
+
+    def add(self, device: str) -> int:
+        if not self._free:
+            self._grow()
+        row = self.row_of[device] = self._free.pop()
+        self.device[row] = device
+        self.revise(row)
+        return row
+
+    def remove(self, rows: Ints) -> None:
+        self.touch_all(rows)
+        for name, column in COLUMNS.items():
+            getattr(self, name)[rows] = column.blank
+        for row in rows.tolist():
+            del self.row_of[self.device[row]]
+            self.device[row] = self.session_id[row] = ""
+            self.gateway[row] = None
+            self._free.append(row)
+
+    def reset(self, row: int) -> None:
+        """Make ready for another session. The device still holds its last setpoint."""
+        for name, column in _RESET.items():
+            getattr(self, name)[row] = column.blank
+
+    def set_stage(self, rows: Ints | Flags | int, stage: int) -> None:
+        self.stage[rows] = stage
+
+    def touch(self, row: int) -> None:
+        if self.durable:
+            self.unsaved.add(self.device[row])
+
+    def touch_all(self, rows: Ints) -> None:
+        if self.durable:
+            self.unsaved.update(map(self.device.__getitem__, rows.tolist()))
+
+    def revise(self, rows: Ints | int) -> None:
+        self._revisions += 1
+        self.revision[rows] = self._revisions
+
+    def copy(self) -> Columns:
+        """The columns that a job reads as they are now, for another thread."""
+        copy = Columns()
+        copy.pieces = self.pieces.view()
+        for name in _COPIED:
+            setattr(copy, name, getattr(self, name).copy())
+        return copy
+
+    def tidy(self) -> None:
+        if self.pieces.is_littered():
+            self.pieces.compact([getattr(self, name) for name in _PIECES])
+
+    def _grow(self) -> None:
+        size = len(self.stage)
+        more = max(size // 4, 64)
+        for name, column in COLUMNS.items():
+            setattr(self, name, np.concatenate([getattr(self, name), np.full(more, column.blank)]))
+        self.device += [""] * more
+        self.session_id += [""] * more
+        self.gateway += [None] * more
+        self._free += range(size + more - 1, size - 1, -1)

@@ -1,0 +1,1 @@
+"""Takes in registrations, readings and signals, and notes whom they affect."""

@@ -1,0 +1,97 @@
+"""A registration checked against the settings, in the table's units."""
+
+import math
+from typing import NamedTuple
+
+from gridflockd.control.base.curves import KW, to_ms
+from gridflockd.control.base.inputs import Registration, Rejected, shown
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.base.times import format_time
+from gridflockd.control.intake.meters import FUTURE_MS
+
+
+class CheckedRegistration(NamedTuple):
+    """Each field but `windows` is a column of the table."""
+
+    node: int
+    energy_kwh: float
+    efficiency: float
+    rated_milliwatt: int
+    min_milliwatt: int
+    priority: int
+    windows: list[list[int]]
+
+
+def check_registration(
+    registration: Registration, settings: Settings, tree: SiteTree, arrival: int, now: int
+) -> CheckedRegistration:
+    """Raises Rejected. `arrival` stands in for one that the registration leaves out."""
+    _check_amounts(registration, settings)
+    if registration.site not in tree.node_of:
+        raise Rejected(f"site: {shown(str(registration.site))} is not a configured site")
+    if registration.sent_at is not None and to_ms(registration.sent_at) > now + FUTURE_MS:
+        raise Rejected("sent_at: is more than 5 minutes in the future; check the device's clock")
+    rated = math.floor(registration.power_kw * KW + 1e-3)
+    return CheckedRegistration(
+        tree.node_of[registration.site],
+        float(registration.energy_kwh),
+        registration.efficiency or settings.efficiency,
+        rated,
+        min(math.ceil(registration.min_power_kw * KW - 1e-3), rated),
+        registration.priority,
+        _windows(registration, settings, arrival, now),
+    )
+
+
+def _check_amounts(registration: Registration, settings: Settings) -> None:
+    power_kw, energy_kwh = registration.power_kw, registration.energy_kwh
+    if not power_kw >= 0.001:
+        raise Rejected("power_kw: must be at least 0.001")
+    if power_kw > settings.max_power_kw:
+        raise Rejected(
+            f"power_kw: {power_kw:g} is above the ceiling of {settings.max_power_kw:g} kW "
+            f"(max_power_kw); if it is in watts, send {power_kw / 1000:g}"
+        )
+    if not energy_kwh >= 0:
+        raise Rejected("energy_kwh: must not be negative")
+    if energy_kwh > settings.max_energy_kwh:
+        raise Rejected(
+            f"energy_kwh: {energy_kwh:g} is above the ceiling of {settings.max_energy_kwh:g} "
+            f"kWh (max_energy_kwh); if it is in watt-hours, send {energy_kwh / 1000:g}"
+        )
+    if not 0 <= registration.min_power_kw <= power_kw:
+        raise Rejected(f"min_power_kw: must lie between 0 and power_kw ({power_kw:g})")
+
+
+def _windows(
+    registration: Registration, settings: Settings, arrival: int, now: int
+) -> list[list[int]]:
+    """Sorted and disjoint, as [start, end, 0]."""
+    several = len(registration.windows) > 1
+    field = "windows" if several else "departure"
+    departure = to_ms(max(end for _, end in registration.windows))
+    if departure <= now:
+        raise Rejected(f"{field}: {format_time(departure / 1000)} is in the past")
+    if departure - now > settings.max_stay_days * 86_400_000:
+        raise Rejected(
+            f"{field}: is more than {settings.max_stay_days:g} days away (max_stay_days)"
+        )
+    spans = [
+        (arrival if start is None else to_ms(start), to_ms(end))
+        for start, end in registration.windows
+    ]
+    for index, (start, end) in enumerate(spans):
+        if end <= start:
+            raise Rejected(
+                f"windows[{index}].end: must be after its start"
+                if several
+                else "departure: must be after arrival (in windows, end after start)"
+            )
+    merged: list[list[int]] = []
+    for start, end in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([start, end, 0])
+    return merged

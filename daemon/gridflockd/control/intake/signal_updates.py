@@ -1,0 +1,69 @@
+"""Takes in signals: their bounds, how long they are kept, and who must re-plan."""
+
+import numpy as np
+
+from gridflockd.control.base.inputs import Rejected
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.planning.replanner import Replanner
+from gridflockd.control.signals.intervals import Intervals, flatten
+from gridflockd.control.signals.signals import Signals
+
+_LARGEST = 1e9
+# How much of the past stays, in seconds and in intervals: estimates look back a week.
+_PAST = (8 * 86_400, 2400)
+_SITE_PAST = (3600, 120)
+
+
+class SignalUpdates:
+    def __init__(self, signals: Signals, pending: PendingChanges, replanner: Replanner) -> None:
+        self._signals = signals
+        self._pending = pending
+        self._replanner = replanner
+        self.unsaved: set[str] = set()
+
+    def update(
+        self, name: str, intervals: Intervals, now: int, most: int | None, *, retained: bool
+    ) -> None:
+        """Raises Rejected, also if more than `most` intervals would lie ahead."""
+        if retained and name in self._signals.known and name not in ("price", "carbon"):
+            limit = name.endswith("/limit")
+            intervals = _stricter(self._signals.known[name], intervals, limit=limit)
+        if not (abs(intervals.value) <= _LARGEST).all():
+            raise Rejected(f"value: must lie within ±{_LARGEST:g}")
+        if (name.endswith("/limit") or name == "carbon") and (intervals.value < 0).any():
+            raise Rejected("value: must not be negative")
+        if not len(intervals.value):
+            return
+        known = self._signals.known.get(name)
+        merged = _recent(self._signals.overlaid(name, intervals), now / 1000, site="/" in name)
+        if most is not None and (merged.end_s > now / 1000).sum() > most:
+            raise Rejected(f"payload: would leave more than {most} intervals ahead")
+        if known is not None:
+            known = _recent(known, now / 1000, site="/" in name)
+            if all(map(np.array_equal, known, merged)):
+                return
+        self._signals.replace(name, merged)
+        self.unsaved.add(name)
+        if name not in ("price", "carbon"):
+            self._pending.room_changed(self._signals.node(name))
+        if "/" not in name:
+            self._replanner.reconsider_everyone(now)
+
+
+def _stricter(known: Intervals, repeated: Intervals, *, limit: bool) -> Intervals:
+    """The lower limit or the higher demand. The broker repeats a retained message on every
+    reconnect, so it may be older than what is known, and nothing in it tells."""
+    both = Intervals(*map(np.concatenate, zip(known, repeated, strict=True)))
+    order = np.argsort(-both.value if limit else both.value, kind="stable")
+    return flatten(Intervals(*(column[order] for column in both)))
+
+
+def _recent(intervals: Intervals, now_s: float, *, site: bool) -> Intervals:
+    """Drop the distant past. A feed that has stopped keeps its last values."""
+    if not len(intervals.value):
+        return intervals
+    seconds, count = _SITE_PAST if site else _PAST
+    past = int(intervals.end_s.searchsorted(now_s, side="right"))
+    oldest = min(now_s, intervals.end_s[-1]) - seconds
+    first = max(int(intervals.end_s.searchsorted(oldest, side="right")), past - count)
+    return Intervals(*(column[first:] for column in intervals))

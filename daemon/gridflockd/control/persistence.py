@@ -1,0 +1,180 @@
+"""The controller's state as records, and back.
+
+This is the stored format, which every later release must read. Fields that have their blank value
+are left out, and fields that a release does not know are ignored.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridflockd.control.base.curves import Ints
+from gridflockd.control.base.outputs import Record
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.fleet.columns import (
+    CLEARED,
+    COLUMNS,
+    ENDED,
+    PIECES,
+    STORED,
+    UNPLANNED,
+    columns_with,
+)
+from gridflockd.control.fleet.ended import EndedSession, EndedSessions
+from gridflockd.control.fleet.history import History
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.intake.signal_updates import SignalUpdates
+from gridflockd.control.planning import adoption
+from gridflockd.control.planning.adoption import LatestPlan
+from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.signals.intervals import Intervals
+from gridflockd.control.signals.signals import Signals
+from gridflockd.control.views.fleet import Views
+
+_STORED = {column.stored_as or name: name for name, column in columns_with(STORED).items()}
+_LISTS = {key: name for key, name in _STORED.items() if PIECES in COLUMNS[name].use}
+_NUMBERS = {key: name for key, name in _STORED.items() if key not in _LISTS}
+
+
+@dataclass
+class Persistence:
+    settings: Settings
+    table: DeviceTable
+    signals: Signals
+    signal_updates: SignalUpdates
+    ended: EndedSessions
+    queue: SetpointQueue
+    latest: LatestPlan
+    history: History
+    views: Views
+
+    def __post_init__(self) -> None:
+        self._saved_memo = self._memo()
+
+    @property
+    def unsaved(self) -> int:
+        return len(self.table.unsaved) + len(self.ended.unsaved) + len(self.signal_updates.unsaved)
+
+    def take_changes(self) -> list[Record]:
+        names, self.signal_updates.unsaved = self.signal_updates.unsaved, set()
+        records = _device_records(self.table, self.signals.tree)
+        records += _departure_records(self.ended)
+        records += _signal_records(self.signals, names)
+        if (memo := self._memo()) != self._saved_memo:
+            self._saved_memo = memo
+            records.append(Record("planner", "memo", memo))
+        return records
+
+    def restore(self, records: Iterable[Record]) -> None:
+        table, signals = self.table, self.signals
+        for kind, key, value in records:
+            if value is None:
+                continue
+            if kind == "device":
+                row = _restore_device(table, signals.tree, key, value)
+                self.queue.batches = max(self.queue.batches, value.get("batch", 0))
+                if value["site"] not in signals.tree.node_of:
+                    self.views.note_lost_site(value["site"], table.departure_ms.item(row))
+            elif kind == "departure":
+                _restore_departure(self.ended, key, value)
+            elif kind == "signal" and self.settings.signal_units(key):
+                _restore_signal(signals, key, value)
+            elif kind == "planner":
+                self.latest.plan_id = value["plan_id"]
+                self.history.peak_kw = value["peak_kw"]
+                self.history.peak_month = value["peak_month"]
+
+    def _memo(self) -> dict[str, Any]:
+        return {
+            "plan_id": self.latest.plan_id,
+            "peak_kw": self.history.peak_kw,
+            "peak_month": self.history.peak_month,
+        }
+
+
+def _device_records(table: DeviceTable, tree: SiteTree) -> list[Record]:
+    """The devices that have changed since the last call."""
+    devices, table.unsaved = table.unsaved, set()
+    records = [Record("device", device, None) for device in devices if device not in table.row_of]
+    present = [table.row_of[device] for device in devices if device in table.row_of]
+    if not present:
+        return records
+    rows = np.array(present)
+    values: list[dict[str, Any]] = [
+        {
+            "session_id": table.session_id[row],
+            "gateway": table.gateway[row],
+            "site": tree.name(node),
+        }
+        for row, node in zip(present, table.node[rows].tolist(), strict=True)
+    ]
+    for key, name in _NUMBERS.items():
+        for index, value in _not_blank(table, name, rows):
+            values[index][key] = value
+    for key, name in _LISTS.items():
+        for index, pieces in _lists(table, getattr(table, name)[rows]):
+            values[index][key] = pieces
+    keys = (table.device[row] for row in present)
+    return records + [Record("device", *item) for item in zip(keys, values, strict=True)]
+
+
+def _not_blank(table: DeviceTable, name: str, rows: Ints) -> Iterator[tuple[int, Any]]:
+    column = getattr(table, name)[rows]
+    index = (column != COLUMNS[name].blank).nonzero()[0]
+    return zip(index.tolist(), column[index].tolist(), strict=True)
+
+
+def _lists(table: DeviceTable, handles: Ints) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:
+    pieces = table.pieces.load(handles)
+    flat = list(zip(pieces.start.tolist(), pieces.end.tolist(), pieces.power.tolist(), strict=True))
+    bounds = [0, *pieces.counts(len(handles)).cumsum().tolist()]
+    return ((k, flat[bounds[k] : bounds[k + 1]]) for k in handles.nonzero()[0].tolist())
+
+
+def _restore_device(table: DeviceTable, tree: SiteTree, device: str, value: dict[str, Any]) -> int:
+    """What the device holds becomes its plan, until there is a new one."""
+    row = table.add(device)
+    columns = vars(table)
+    for key, number in value.items():
+        if key in _NUMBERS:
+            columns[_NUMBERS[key]][row] = number
+        elif key in _LISTS:
+            columns[_LISTS[key]][row] = table.pieces.store_one(number)
+    table.session_id[row], table.gateway[row] = value["session_id"], value["gateway"]
+    table.node[row] = tree.node_of.get(value["site"], tree.root)
+    table.shortfall_kwh[row] = table.told_shortfall_kwh[row]
+    if value["stage"] >= UNPLANNED:
+        table.sessions += 1
+        adoption.keep_held(table, row)
+        if table.untold[row]:
+            table.stage[row], table.dirty[row] = UNPLANNED, True
+    elif value["stage"] == CLEARED:
+        table.stage[row] = ENDED
+    return row
+
+
+def _departure_records(ended: EndedSessions) -> list[Record]:
+    devices, ended.unsaved = ended.unsaved, set()
+    found = ((device, ended.of.get(device)) for device in devices)
+    return [Record("departure", device, left._asdict() if left else None) for device, left in found]
+
+
+def _restore_departure(ended: EndedSessions, device: str, value: dict[str, Any]) -> None:
+    ended.add(device, EndedSession(*(value[name] for name in EndedSession._fields)))
+    ended.unsaved.discard(device)
+
+
+def _signal_records(signals: Signals, names: Iterable[str]) -> list[Record]:
+    return [
+        Record("signal", name, {key: column.tolist() for key, column in known._asdict().items()})
+        for name in names
+        if (known := signals.known.get(name)) is not None
+    ]
+
+
+def _restore_signal(signals: Signals, name: str, value: dict[str, Any]) -> None:
+    columns = (np.array(value[key], dtype=np.float64) for key in Intervals._fields)
+    signals.replace(name, Intervals(*columns))

@@ -1,0 +1,1 @@
+"""Decides when to plan whom, calls `gridflock`, and adopts the result."""

@@ -1,0 +1,116 @@
+"""Adopts a finished plan into a fleet that has moved on, and makes every other change of plan."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridflockd.control.base.curves import FOREVER, Floats, Ints
+from gridflockd.control.fleet.columns import PLANNED
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.planning.job import Outcome
+from gridflockd.control.planning.proposal import Proposal, Summary
+from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.signals.signals import Signals
+
+_SHORTFALL_NEWS_KWH = 0.01
+
+
+@dataclass(slots=True)
+class LatestPlan:
+    """The latest plan, for the views."""
+
+    plan_id: int = 0
+    planned_ms: int | None = None
+    seconds: float | None = None
+    summary: Summary | None = None
+    failure: str | None = None
+    faults: list[str] = field(default_factory=list)
+
+
+def keep_held(table: DeviceTable, rows: Ints | int) -> None:
+    """What these devices hold becomes their plan."""
+    table.target[rows] = table.held[rows]
+    table.expiry_milliwatt[rows] = table.held_expiry_milliwatt[rows]
+
+
+def withdraw(table: DeviceTable, rows: Ints, shortfall_kwh: Floats) -> None:
+    """These sessions have ended, and are to draw nothing more."""
+    table.target[rows] = table.expiry_milliwatt[rows] = 0
+    table.shortfall_kwh[rows] = shortfall_kwh
+
+
+class Adoption:
+    def __init__(
+        self, table: DeviceTable, signals: Signals, queue: SetpointQueue, pending: PendingChanges
+    ) -> None:
+        self._table = table
+        self._signals = signals
+        self._queue = queue
+        self._pending = pending
+        self.latest = LatestPlan()
+
+    def pause(self, rows: Ints, until: int, now: int) -> None:
+        table = self._table
+        later = table.pieces.load(table.target[rows]).clip(until)
+        table.target[rows] = table.pieces.store(later, len(rows))
+        table.revise(rows)
+        self._pending.devices_changed(rows)
+        self._queue.mark(rows, now)
+
+    def take(self, proposal: Proposal, revision: Ints, now: int, *, large: bool) -> None:
+        """Adopt the plans of the rows that are as the job saw them; plan the others again."""
+        table = self._table
+        current = table.revision[proposal.rows] == revision
+        outdated = proposal.rows[~current]
+        self._pending.devices_changed(outdated[table.live()[outdated]])
+        rows, changed = proposal.rows[current], proposal.changed[current]
+        schedules = table.pieces.store(proposal.pieces, len(proposal.rows))[current]
+        table.target[rows[changed]] = schedules[changed]
+        table.shortfall_kwh[rows] = shortfall = proposal.shortfall_kwh[current]
+        table.threshold[rows] = proposal.threshold[current]
+        table.expiry_milliwatt[rows] = proposal.expiry_milliwatt[current]
+        table.set_stage(rows, PLANNED)
+        table.revise(rows)
+        told = table.told_shortfall_kwh[rows]
+        same_until = self._queue.note_new_targets(rows, proposal.same_until_ms[current])
+        table.plan_id[rows[changed]] = self.latest.plan_id
+        # In a large fleet, a change beyond the setpoint's validity waits for its renewal.
+        news = changed & (same_until < (table.valid_ms[rows] if large else FOREVER))
+        news |= changed & table.untold[rows]
+        news |= table.expiry_milliwatt[rows] < table.held_expiry_milliwatt[rows]
+        news |= abs(shortfall - told) > _SHORTFALL_NEWS_KWH * np.maximum(told, 1)
+        news |= (shortfall > 0) != (told > 0)
+        table.plan_id[rows[news]] = self.latest.plan_id
+        self._queue.mark(rows[news], now)
+
+    def stop_overreserved(self, outcome: Outcome, now: int) -> None:
+        """Silent devices above a lowered limit are told to stop, in case they still listen."""
+        table, rows = self._table, outcome.frozen
+        if outcome.overreserved.any():
+            rows = rows[self._signals.tree.below(outcome.overreserved)[table.node[rows]]]
+            rows = rows[
+                table.silent[rows] & (table.target[rows] | table.expiry_milliwatt[rows] != 0)
+            ]
+            table.target[rows] = table.expiry_milliwatt[rows] = 0
+            self._queue.mark(rows, now)
+
+    def report(self, outcome: Outcome) -> None:
+        latest, job, summary = self.latest, outcome.job, outcome.proposal.summary
+        latest.plan_id += 1
+        latest.planned_ms, latest.seconds = job.snapshot.now, outcome.seconds
+        if not (job.full or len(outcome.proposal.rows) or latest.summary is None):
+            summary = latest.summary
+        latest.summary = summary
+        latest.faults = list(summary.notes) + [
+            f"silent devices hold more than the limit of {self._signals.tree.describe(node)} allows"
+            for node in outcome.overreserved.nonzero()[0].tolist()
+        ]
+        if outcome.error is not None:
+            rest = "are held at zero" if summary.method == "hold" else "go earliest departure first"
+            latest.failure = (
+                f"the solver failed ({outcome.error[:300]}); fallback: devices keep the last good "
+                f"plan where it fits, and the others {rest}"
+            )
+        elif job.full:
+            latest.failure = None

@@ -1,0 +1,96 @@
+"""A re-plan that can run in another thread, because it reads only its own snapshot."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridflockd.control.base.curves import Flags, Ints
+from gridflockd.control.fleet.columns import UNPLANNED
+from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
+from gridflockd.control.planning.selection import Selection
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    job: "Job"
+    proposal: Proposal
+    overreserved: Flags
+    """The nodes where silent devices hold more than the limit now allows."""
+    frozen: Ints
+    error: str | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Job:
+    """Plans everyone if `full`. Otherwise it plans the changed devices around the others, with
+    those under `touched` nodes, and those who are short under `loosened` ones."""
+
+    snapshot: Snapshot
+    full: bool
+    touched: Flags
+    loosened: Flags
+    failure: str | None = None
+    """Why the optimiser must not be tried."""
+
+    def solve(self) -> Outcome:
+        """Falls back rather than raise: devices that have a plan that still fits keep it."""
+        started = time.perf_counter()
+        snapshot, settings = self.snapshot, self.snapshot.settings
+        expiry = expiry_ms(settings, snapshot.now)
+        selection = Selection(
+            snapshot.table, snapshot.conditions, expiry, 2 * renewal_period_ms(settings)
+        )
+        proposal, error = None, self.failure
+        if error is None:
+            try:
+                proposal = self._plan(selection, self._chosen(selection), settings.method)
+            except Exception as failure:
+                error = f"{type(failure).__name__}: {failure}"
+        if proposal is None:
+            proposal = self._fall_back(selection)
+        seconds = time.perf_counter() - started
+        return Outcome(self, proposal, selection.overreserved, selection.frozen, error, seconds)
+
+    def _chosen(self, selection: Selection) -> Flags:
+        if self.full:
+            return selection.movable
+        table, tree = self.snapshot.table, self.snapshot.conditions.tree
+        most = self.snapshot.settings.replan_all_devices
+        chosen = selection.movable & table.dirty
+        short = selection.under(self.loosened & tree.limited) & (table.shortfall_kwh > 0)
+        chosen[short.nonzero()[0][:most]] = True
+        neighbours = selection.under(self.touched)
+        return chosen | neighbours if neighbours.sum() <= most else chosen
+
+    def _plan(self, selection: Selection, chosen: Flags, method: str) -> Proposal:
+        """If the others leave a device short, its neighbours are planned with it, if few."""
+        snapshot, tree = self.snapshot, self.snapshot.conditions.tree
+        watched = tree.limited if self.full else tree.above(self.touched.nonzero()[0])
+        leftover = selection.around(chosen, watched)
+        if not len(leftover.rows):
+            return hold_at_zero(snapshot, leftover)
+        proposal = propose(snapshot, leftover, method)
+        if not proposal.crowded_out.any() or len(proposal.rows) == selection.movable.sum():
+            return proposal
+        sizes = tree.totals(snapshot.table.node, selection.movable.astype(np.int64))
+        small = sizes <= max(snapshot.settings.replan_all_devices, 1)
+        contested = (
+            tree.above(snapshot.table.node[proposal.rows[proposal.crowded_out]]) & tree.limited
+        )
+        wider = selection.under(contested & small)
+        wider[proposal.rows] = True
+        if wider.sum() == len(proposal.rows):
+            return proposal
+        return propose(snapshot, selection.around(wider, watched), method)
+
+    def _fall_back(self, selection: Selection) -> Proposal:
+        table, tree = self.snapshot.table, self.snapshot.conditions.tree
+        try:
+            return self._plan(selection, selection.movable & table.dirty, "fallback")
+        except Exception:
+            new = selection.movable & (table.stage == UNPLANNED)
+            return hold_at_zero(self.snapshot, selection.around(new, tree.limited))

@@ -1,0 +1,160 @@
+"""One call of the scheduler: from rows of the table to their new, checked schedules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import gridflock
+from gridflockd.control.base.curves import (
+    KW,
+    Flags,
+    Floats,
+    Ints,
+    Pieces,
+)
+from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.columns import PLANNED
+from gridflockd.control.planning.expiry_power import share_expiry_power
+from gridflockd.control.planning.request import Needs, expected_load, plan_fleet, running_state
+from gridflockd.control.planning.rounding import (
+    changed_schedules,
+    first_difference,
+    fit_exactly,
+    is_as_good,
+    whole_numbers,
+)
+from gridflockd.control.planning.selection import Leftover
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.setpoints.validity import expiry_ms
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """A plan at the level of the fleet."""
+
+    edges_ms: Ints
+    fleet_kw: Floats
+    expected_kw: Floats
+    levels: Floats | None
+    priced: bool
+    method: str
+    gap: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """New plans for `rows`. `pieces` has the schedules of the `changed` ones only."""
+
+    rows: Ints
+    changed: Flags
+    pieces: Pieces
+    same_until_ms: Ints
+    """Until then, the new schedule is the old one."""
+    shortfall_kwh: Floats
+    crowded_out: Flags
+    """Short by more than the device's own window and power explain."""
+    threshold: Floats
+    expiry_milliwatt: Ints
+    summary: Summary
+
+
+def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
+    """Raises whatever the scheduler raises, and PlanError if rounding has broken a limit."""
+    settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
+    conditions = replace(
+        snapshot.conditions,
+        room=leftover.room,
+        demand_kw=snapshot.conditions.demand_kw + leftover.others_kw,
+    )
+    needs = Needs.of(table, rows, now)
+    expected_kw = np.zeros(len(conditions.demand_kw))
+    if snapshot.coming is not None and method != "fallback":
+        expected_kw, conditions = expected_load(snapshot, snapshot.coming, conditions, needs)
+    old = table.pieces.load(table.target[rows]).clip(now)
+    result = plan_fleet(
+        settings,
+        conditions,
+        needs.fleet(now),
+        devices=gridflock.Devices(
+            site=np.where(table.node[rows] == conditions.tree.root, -1, table.node[rows]),
+            min_power_kw=table.min_milliwatt[rows] / KW,
+            priority=np.where(needs.overdue, table.priority[rows].min() - 1, table.priority[rows]),
+            efficiency=needs.stored_share,
+        ),
+        running=running_state(snapshot, rows, old),
+        expected_kw=expected_kw,
+        method=method,
+        occupied=conditions.tree.above(table.node[rows]),
+    )
+    new = whole_numbers(result.segments, table.min_milliwatt[rows], needs.power_milliwatt, now)
+    changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
+    if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
+        changed[:] = False
+    fit_exactly(conditions, table.node[rows], table.min_milliwatt[rows], old, new, changed)
+    shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
+    return Proposal(
+        rows=rows,
+        changed=changed,
+        pieces=new[changed[new.owner]],
+        same_until_ms=first_difference(old, new, changed, expiry_ms(settings, now)),
+        shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall),
+        crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
+        threshold=result.thresholds,
+        expiry_milliwatt=_expiry_power(snapshot, leftover, needs),
+        summary=Summary(
+            conditions.edges_ms,
+            result.aggregate_kw + leftover.others_kw,
+            expected_kw,
+            result.levels,
+            conditions.objective is not None,
+            result.method,
+            float(result.gap) if method != "fallback" else None,
+            result.notes,
+        ),
+    )
+
+
+def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:
+    """The last resort, which needs no scheduler: these rows draw nothing."""
+    rows, conditions = leftover.rows, snapshot.conditions
+    nothing = np.zeros(len(rows), dtype=np.int64)
+    return Proposal(
+        rows=rows,
+        changed=nothing == 0,
+        pieces=snapshot.table.pieces.load(nothing),
+        same_until_ms=nothing,
+        shortfall_kwh=energy.remaining_kwh(snapshot.table, rows, snapshot.now),
+        crowded_out=nothing > 0,
+        threshold=np.full(len(rows), np.nan),
+        expiry_milliwatt=nothing,
+        summary=Summary(
+            conditions.edges_ms,
+            leftover.others_kw,
+            np.zeros(len(leftover.others_kw)),
+            None,
+            conditions.objective is not None,
+            "hold" if len(rows) else snapshot.settings.method,
+        ),
+    )
+
+
+def _expiry_power(snapshot: Snapshot, leftover: Leftover, needs: Needs) -> Ints:
+    table, rows = snapshot.table, leftover.rows
+    wanted = (
+        needs.power_milliwatt * (needs.energy_kwh > 0) * (snapshot.settings.fallback == "share")
+    )
+    if not snapshot.conditions.tree.limit_levels:
+        return wanted
+    order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
+    shares = np.empty_like(wanted)
+    shares[order] = share_expiry_power(
+        snapshot.conditions.tree,
+        table.node[rows[order]],
+        wanted[order],
+        table.min_milliwatt[rows[order]],
+        leftover.expiry_room,
+    )
+    return shares

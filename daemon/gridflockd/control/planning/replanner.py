@@ -1,0 +1,194 @@
+"""When to plan whom."""
+
+import numpy as np
+
+from gridflockd.control.base.curves import HOUR_MS, Flags, Ints, to_ms
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.history import History
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.planning.adoption import Adoption
+from gridflockd.control.planning.forecast import Forecast
+from gridflockd.control.planning.job import Job, Outcome
+from gridflockd.control.planning.shedding import rows_to_pause
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.setpoints.allowances import Allowances
+from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.setpoints.validity import expiry_ms
+from gridflockd.control.signals.signals import Signals
+
+_CHANGED_SHARE = 0.05
+_CATCH_UP_MS = 300_000
+_RETRY_MS = 60_000
+_REST_FACTOR = 10
+# Time that goes back by more than this is a step of the clock.
+CLOCK_STEP_MS = 1000
+
+
+class Replanner:
+    def __init__(
+        self,
+        settings: Settings,
+        table: DeviceTable,
+        signals: Signals,
+        allowances: Allowances,
+        queue: SetpointQueue,
+        pending: PendingChanges,
+        history: History,
+    ) -> None:
+        self._settings = settings
+        self._table = table
+        self._signals = signals
+        self._allowances = allowances
+        self._queue = queue
+        self._pending = pending
+        self._history = history
+        self.forecast = Forecast(settings.timezone)
+        self._adoption = Adoption(table, signals, queue, pending)
+        self.latest = self._adoption.latest
+        self._running: list[Job] = []
+        self._beside: list[tuple[Ints, Flags]] = []
+        """The rows and touched nodes of jobs that ran beside a full one."""
+        self._outlasting: Job | None = None
+        self._overrun: str | None = None
+        self._next_full_ms = 0
+        self._urgent = False
+
+    @property
+    def is_large(self) -> bool:
+        return self._table.sessions > self._settings.replan_all_devices
+
+    def can_start(self, now: int) -> bool:
+        pending = self._pending
+        if not self._running:
+            return pending.some or pending.everyone
+        beside_full = len(self._running) == 1 and self._running[0].full
+        return beside_full and pending.some and (self.is_large or self.is_urgent(now))
+
+    def is_urgent(self, now: int) -> bool:
+        """Whether published setpoints no longer fit a limit."""
+        unchecked = self._pending.limits_moved
+        return self._urgent or (unchecked and bool(self._allowances.overloaded(now).any()))
+
+    def check_limits(self, now: int) -> None:
+        """In a large fleet, pause devices under an overloaded limit until they are planned."""
+        if not self._pending.limits_moved:
+            return
+        self._urgent = self.is_urgent(now)
+        self._pending.limits_checked()
+        if self.is_large:
+            rows = rows_to_pause(self._table, self._signals, now, self._settings.replan_all_devices)
+            if len(rows):
+                self._adoption.pause(rows, expiry_ms(self._settings, now), now)
+
+    def reconsider_everyone(self, now: int) -> None:
+        """A large fleet spends at most a tenth of its time on plans that are not pressing."""
+        if self.is_large and now < self._next_full_ms:
+            self._pending.plan_everyone_by(self._next_full_ms)
+        else:
+            self._pending.plan_everyone()
+
+    def start_over(self) -> None:
+        """After a step of the clock, no time that was noted means anything."""
+        self._next_full_ms = 0
+        self._pending.plan_everyone()
+
+    def start(self, now: int) -> Job | None:
+        if not self.can_start(now):
+            return None
+        table, pending, tree = self._table, self._pending, self._signals.tree
+        touched = pending.touched_nodes(tree.size)
+        failure, self._overrun = self._overrun, None
+        pressing = self.is_urgent(now) and touched[tree.root]
+        full = not self._running and (pending.everyone or not self.is_large or bool(pressing))
+        loosened = tree.above(np.array(list(pending.loosened), dtype=np.int64))
+        job = Job(self._snapshot(now), full, touched, loosened, failure)
+        energy.clear_drift(table, table.live() if full else table.dirty)
+        pending.hand_over(full=full)
+        self._urgent = False
+        if not full and (
+            pending.changes > _CHANGED_SHARE * table.sessions or self._is_crowd(touched)
+        ):
+            self.reconsider_everyone(now)
+        elif pending.changes:
+            pending.plan_everyone_by(now + _CATCH_UP_MS)
+        self._running.append(job)
+        return job
+
+    def abandon(self, job: Job, reason: str) -> None:
+        if job in self._running:
+            self._overrun = reason
+            self.latest.failure = f"the solver failed ({reason}); the last good plan stays in force"
+            self._put_back(job)
+
+    def adopt(self, outcome: Outcome, now: int) -> None:
+        job, proposal = outcome.job, outcome.proposal
+        if job not in self._running:
+            return
+        if now < job.snapshot.now - CLOCK_STEP_MS:
+            self._put_back(job)
+            return
+        self._running.remove(job)
+        self._adoption.report(outcome)
+        revision = job.snapshot.table.revision[proposal.rows]
+        self._adoption.take(proposal, revision, now, large=self.is_large)
+        self._adoption.stop_overreserved(outcome, now)
+        self._reconcile(job, proposal.rows)
+        self._queue.retry_waiting()
+        if job.full:
+            self._next_full_ms = now + _REST_FACTOR * (now - job.snapshot.now)
+        if outcome.error is not None:
+            self._pending.plan_everyone_by(now + _RETRY_MS)
+        elif not job.full and proposal.crowded_out.any():
+            self._pending.plan_everyone_by(max(self._next_full_ms, now + _RETRY_MS))
+
+    def _is_crowd(self, touched: Flags) -> bool:
+        """Whether more devices have had their room changed than a small job takes on."""
+        table, tree = self._table, self._signals.tree
+        if not touched.any():
+            return False
+        affected = (tree.below(touched) & tree.under_limit)[table.node] & table.live()
+        return bool(affected.sum() > self._settings.replan_all_devices)
+
+    def _snapshot(self, now: int) -> Snapshot:
+        settings, table = self._settings, self._table
+        slot = to_ms(settings.slot_s)
+        horizon = now + round(settings.horizon_hours * HOUR_MS)
+        live = table.live()
+        last = int(table.closes_ms.max(initial=now, where=live))
+        end = -(-max(last, horizon) // slot) * slot
+        stays = np.append(table.arrival_ms[live], table.closes_ms[live])
+        coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
+        return Snapshot(
+            settings,
+            now,
+            table.copy(),
+            self._signals.conditions(now / 1000, end / 1000, horizon / 1000, stays_ms=stays),
+            coming or None,
+            self._history.previous_kw(now),
+            self._history.peak_kw,
+        )
+
+    def _put_back(self, job: Job) -> None:
+        self._running.remove(job)
+        dirty = job.snapshot.table.dirty.nonzero()[0]
+        self._pending.devices_changed(dirty[self._table.live()[dirty]])
+        if job.full:
+            self._pending.plan_everyone()
+        self._pending.rooms_changed(job.touched)
+        self._pending.plan_some()
+
+    def _reconcile(self, job: Job, rows: Ints) -> None:
+        """A full job and those beside it knew nothing of each other, so the small ones go again."""
+        if job.full:
+            self._outlasting = self._running[0] if self._running else None
+        elif self._running or job is self._outlasting:
+            self._beside.append((rows, job.touched))
+        if self._running:
+            return
+        table, under_limit = self._table, self._signals.tree.under_limit
+        for rows, touched in self._beside:
+            self._pending.devices_changed(rows[table.live()[rows] & under_limit[table.node[rows]]])
+            self._pending.rooms_changed(touched)
+        self._beside, self._outlasting = [], None

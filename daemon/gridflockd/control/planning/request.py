@@ -1,0 +1,184 @@
+"""The one translation from settings, signals and rows of the table to `gridflock.schedule`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import gridflock
+from gridflockd.control.base.curves import HOUR_MS, KW, UNLIMITED, Flags, Floats, Ints, Pieces
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.columns import Columns
+from gridflockd.control.planning.forecast import Cohorts, look_ahead
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.signals.signals import Conditions
+
+
+def plan_fleet(
+    settings: Settings,
+    conditions: Conditions,
+    fleet: gridflock.Fleet,
+    *,
+    devices: gridflock.Devices | None = None,
+    running: gridflock.Running | None = None,
+    expected_kw: Floats | float = 0.0,
+    method: str | None = None,
+    occupied: Flags | None = None,
+) -> gridflock.Schedule:
+    """Schedule a fleet whose hours count from the conditions' first edge.
+
+    Sites are numbered in the settings' order. `occupied` may say which nodes have a device at or
+    below them, to save the work of describing the others.
+    """
+    tree, edges = conditions.tree, conditions.edges_ms
+    relevant = tree.limited if occupied is None else tree.limited & occupied
+    sites = {
+        name: gridflock.Site(
+            limit_kw=_site_room(conditions, node) if relevant[node] else np.inf, parent=site.parent
+        )
+        for node, (name, site) in enumerate(settings.sites.items())
+    }
+    horizon = gridflock.Horizon(
+        edges_h=_hours(conditions, edges),
+        demand_kw=conditions.demand_kw,
+        limit_kw=_fleet_limit(conditions) if relevant[tree.root] else np.inf,
+        price=conditions.objective,
+        export_price=None if conditions.objective is None else settings.export_price_per_kwh,
+        expected_kw=expected_kw,
+    )
+    policy = gridflock.Policy(
+        tie_break=settings.tie_break,
+        min_on_h=settings.min_on_minutes / 60,
+        min_off_h=settings.min_off_minutes / 60,
+        method=method or settings.method,
+        ramp_kw=settings.ramp_kw,
+        peak_price=settings.peak_price,
+    )
+    return gridflock.schedule(
+        fleet, horizon, sites=sites or None, devices=devices, policy=policy, running=running
+    )
+
+
+def _hours(conditions: Conditions, moments: Ints) -> Floats:
+    hours: Floats = (moments - conditions.edges_ms[0]) / HOUR_MS
+    return hours
+
+
+def _room_steps(conditions: Conditions, node: int) -> tuple[Ints, Floats]:
+    edges = conditions.edges_ms
+    moments, room = conditions.room.steps(node, int(edges[0]), int(edges[-1]))
+    return moments, np.where(room > UNLIMITED // 2, np.inf, room / KW)
+
+
+def _site_room(conditions: Conditions, node: int) -> gridflock.Steps | float:
+    """The sites' other demand is already taken off their limits, and counted in the total."""
+    moments, room_kw = _room_steps(conditions, node)
+    if len(moments) == 1:
+        return float(room_kw[0])
+    return gridflock.Steps(_hours(conditions, moments), room_kw)
+
+
+def _fleet_limit(conditions: Conditions) -> gridflock.Steps:
+    """The limit that leaves exactly the fleet's room above the slots' mean demand."""
+    steps, room_kw = _room_steps(conditions, conditions.tree.root)
+    moments = np.union1d(steps, conditions.edges_ms[:-1])
+    limit_kw = (
+        room_kw[steps.searchsorted(moments, side="right") - 1]
+        + conditions.demand_kw[conditions.edges_ms.searchsorted(moments, side="right") - 1]
+    )
+    return gridflock.Steps(_hours(conditions, moments), limit_kw)
+
+
+@dataclass(frozen=True, slots=True)
+class Needs:
+    energy_kwh: Floats
+    stored_share: Floats
+    """The energy stored for each kWh of setpoint."""
+    power_milliwatt: Ints
+    windows: Pieces
+    overdue: Flags
+
+    @staticmethod
+    def of(table: Columns, rows: Ints, now: int) -> Needs:
+        remaining, power = energy.remaining_kwh(table, rows, now), table.usable_milliwatt(rows)
+        stored_share = table.efficiency[rows] * table.uptake[rows]
+        windows = energy.windows(table, rows).clip(now)
+        overdue = table.missed_kwh[rows] > 0
+        if overdue.any():
+            late = overdue.nonzero()[0]
+            length = np.ceil(remaining / stored_share / (power / KW) * HOUR_MS)[late].astype(int)
+            end = np.minimum(now + length, table.closes_ms[rows[late]])
+            extra = Pieces(late, np.full(len(late), now), end, late).clip(now)
+            windows = Pieces.join(windows, extra)
+        return Needs(remaining, stored_share, power, windows, overdue)
+
+    def fleet(self, now: int) -> gridflock.Fleet:
+        start_h, end_h = (self.windows.start - now) / HOUR_MS, (self.windows.end - now) / HOUR_MS
+        owner, power_kw = self.windows.owner, self.power_milliwatt / KW
+        if np.array_equal(owner, np.arange(len(power_kw))):
+            return gridflock.Fleet(start_h, end_h, self.energy_kwh, power_kw)
+        return gridflock.Fleet.from_windows(owner, start_h, end_h, self.energy_kwh, power_kw)
+
+    def unreachable_kwh(self) -> Floats:
+        possible = (
+            self.windows.hours(len(self.power_milliwatt))
+            * self.power_milliwatt
+            / KW
+            * self.stored_share
+        )
+        return np.maximum(self.energy_kwh - possible, 0)
+
+
+def expected_load(
+    snapshot: Snapshot, coming: Cohorts, conditions: Conditions, needs: Needs
+) -> tuple[Floats, Conditions]:
+    """The load of the cars still to come, which is worked out on the regular grid of slots."""
+    settings, rows = snapshot.settings, len(needs.energy_kwh)
+    start_s = snapshot.now / 1000 // settings.slot_s * settings.slot_s
+    slots = int(np.ceil(settings.horizon_hours * 3600 / settings.slot_s))
+    edges_s = conditions.edges_s
+    middles = start_s + (np.arange(slots) + 0.5) * settings.slot_s
+    source = (edges_s.searchsorted(middles, side="right") - 1).clip(0, len(edges_s) - 2)
+    arrival, departure = np.full(rows, np.inf), np.zeros(rows)
+    np.minimum.at(arrival, needs.windows.owner, needs.windows.start / 1000)
+    np.maximum.at(departure, needs.windows.owner, needs.windows.end / 1000)
+    columns = (
+        arrival,
+        departure,
+        needs.energy_kwh / needs.stored_share,
+        needs.power_milliwatt / KW,
+    )
+    price = None if conditions.objective is None else conditions.objective[source]
+    outlook = look_ahead(
+        coming,
+        Cohorts(*(column[departure > 0] for column in columns)),
+        start_s=start_s,
+        demand_kw=conditions.demand_kw[source],
+        slot_hours=settings.slot_s / 3600,
+        price=price,
+        limit_kw=settings.limit_kw,
+    )
+    slot = np.minimum((edges_s[:-1] - start_s) // settings.slot_s, slots).astype(int)
+    if conditions.objective is not None and price is not None and outlook.price is not None:
+        premium = np.append(outlook.price - price, 0)[slot]
+        conditions = replace(conditions, objective=conditions.objective + premium)
+    return np.append(outlook.expected_kw, 0)[slot], conditions
+
+
+def running_state(snapshot: Snapshot, rows: Ints, old: Pieces) -> gridflock.Running:
+    table, now = snapshot.table, snapshot.now
+    switched = energy.last_switch_ms(table, rows, now)
+    return gridflock.Running(
+        segments=gridflock.Segments(
+            np.concatenate([[0], old.counts(len(rows)).cumsum()]),
+            (old.start - now) / HOUR_MS,
+            (old.end - now) / HOUR_MS,
+            old.power / KW,
+        ),
+        power_kw=energy.power_before(table, rows, now) / KW,
+        since_h=np.where(switched > 0, np.maximum(now - switched, 0) / HOUR_MS, np.inf),
+        previous_kw=snapshot.previous_kw,
+        peak_so_far_kw=snapshot.peak_kw,
+    )

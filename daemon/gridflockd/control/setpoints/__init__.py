@@ -1,0 +1,1 @@
+"""Turns plans into setpoints that are safe beside all those already published."""

@@ -1,0 +1,50 @@
+"""Setpoints on their way out."""
+
+from dataclasses import dataclass, field
+
+from gridflockd.control.base.curves import KW, Ints
+from gridflockd.control.base.outputs import Setpoint
+from gridflockd.control.fleet.columns import CLEARED
+from gridflockd.control.fleet.table import DeviceTable
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Setpoints of which any subset is safe to deliver. Reductions come first."""
+
+    setpoints: list[Setpoint] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.setpoints)
+
+
+def held_setpoints(table: DeviceTable, rows: Ints, now: int) -> Batch:
+    """What these rows hold, as setpoints."""
+    pieces = table.pieces.load(table.held[rows])
+    pieces = pieces[pieces.end > now]
+    columns = (pieces.start / 1000, pieces.end / 1000, pieces.power / KW)
+    steps = tuple(zip(*(column.tolist() for column in columns), strict=True))
+    bounds = [0, *pieces.counts(len(rows)).cumsum().tolist()]
+    facts = zip(
+        rows.tolist(),
+        (table.told_milliwatt[rows] / KW).tolist(),
+        (table.valid_ms[rows] / 1000).tolist(),
+        (table.held_expiry_milliwatt[rows] / KW).tolist(),
+        table.told_shortfall_kwh[rows].round(4).tolist(),
+        table.plan_id[rows].tolist(),
+        (table.stage[rows] == CLEARED).tolist(),
+        strict=True,
+    )
+    return Batch(
+        [
+            Setpoint(
+                table.device[row],
+                table.gateway[row],
+                table.session_id[row],
+                power_kw,
+                steps[bounds[index] : bounds[index + 1]],
+                *rest,
+            )
+            for index, (row, power_kw, *rest) in enumerate(facts)
+        ]
+    )

@@ -1,0 +1,277 @@
+"""Which devices must be told something, in what order, and the record of what they were told."""
+
+import numpy as np
+
+from gridflockd.control.base.curves import FOREVER, NO_ROWS, Curve, Flags, Ints, Pieces, set_back
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.columns import CLEARED, ENDED, PLANNED, UNPLANNED
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.setpoints.allowances import Allowances
+from gridflockd.control.setpoints.batch import Batch, held_setpoints
+from gridflockd.control.setpoints.handover import Handover, Offers
+from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
+from gridflockd.control.signals.signals import Signals
+
+# Urgencies. A WAITING row conflicts with what others still hold.
+IDLE, FALLING, NEW, RISING, OTHER, WAITING = range(6)
+
+_PHASES = 64
+_ROWS_PER_PHASE = 256
+_SITES_PER_PHASE = 4
+_STUCK_PLAN_MS = 5000
+_LARGEST_BATCH = 100_000
+
+
+class SetpointQueue:
+    def __init__(
+        self,
+        settings: Settings,
+        table: DeviceTable,
+        signals: Signals,
+        allowances: Allowances,
+        pending: PendingChanges,
+    ) -> None:
+        self._settings = settings
+        self._table = table
+        self._signals = signals
+        self._allowances = allowances
+        self._pending = pending
+        self._handover = Handover(table, signals, allowances)
+        self.due_ms = FOREVER
+        self.batches = 0
+        self._busy = False
+        self._room_freed = False
+        self._stuck_ms = -FOREVER
+        self._cleared = self._unconfirmed = NO_ROWS
+
+    def mark(self, rows: Ints, now: int) -> None:
+        """Queue these rows. Those without a plan are queued when they get one."""
+        table = self._table
+        table.due_ms[rows] = FOREVER
+        rows = rows[(table.stage[rows] == PLANNED) | (table.stage[rows] == ENDED)]
+        if not len(rows):
+            return
+        offers, allowed = self._wanted(rows, now)
+        change = offers.power_milliwatt - table.told_milliwatt[rows]
+        urgency = np.where(change > 0, RISING, OTHER)
+        urgency[table.untold[rows]] = NEW
+        urgency[change < 0] = FALLING
+        table.urgency[rows] = urgency
+        self._busy = True
+        self._set_due(rows, allowed.next_step(now, len(rows)))
+
+    def tick(self, now: int) -> None:
+        if now >= self.due_ms:
+            self.mark((self._table.due_ms <= now).nonzero()[0], now)
+            self.due_ms = int(self._table.due_ms.min(initial=FOREVER))
+
+    def await_plan(self, row: int) -> None:
+        """The row has a new registration, and is told nothing until that has been planned."""
+        self._table.urgency[row], self._table.untold[row] = IDLE, True
+
+    def note_new_targets(self, rows: Ints, same_until_ms: Ints) -> Ints:
+        """Returns until when each row's target is still what the device holds."""
+        table = self._table
+        table.same_until_ms[rows] = np.minimum(table.same_until_ms[rows], same_until_ms)
+        return table.same_until_ms[rows]
+
+    def heard_from(self, row: int) -> None:
+        """A device that is heard is taken to have its latest setpoint."""
+        self._table.superseded[row] = 0
+
+    def lose_contact(self, rows: Ints, now: int) -> None:
+        with self._allowances.changing(rows, now):
+            self._table.silent[rows] = True
+
+    def regain_contact(self, rows: Ints, now: int) -> None:
+        with self._allowances.changing(rows, now):
+            self._table.silent[rows], self._table.superseded[rows] = False, 0
+
+    def step_back(self, rows: Ints, before: int, now: int) -> None:
+        self._table.steady_ms[rows] = now
+        self._table.switched_ms[rows] = set_back(self._table.switched_ms[rows], before - now)
+        self._allowances.forget()
+        self.mark(rows, now)
+
+    @property
+    def has_ready(self) -> bool:
+        """Whether some row is queued that does not have to wait for others."""
+        urgency = self._table.urgency
+        return self._busy and bool(((urgency != IDLE) & (urgency < WAITING)).any())
+
+    def retry_waiting(self) -> None:
+        self._room_freed = True
+
+    def repeat_all(self, now: int) -> None:
+        """The last batch may not have arrived, and the broker may have lost what it retained."""
+        table = self._table
+        table.set_stage(table.stage == CLEARED, ENDED)
+        self._cleared = NO_ROWS
+        last = (table.batch == self.batches) & (table.batch > 0)
+        self._unconfirmed = (last & self._signals.tree.under_limit[table.node]).nonzero()[0]
+        self.mark(table.stage.nonzero()[0], now)
+
+    def next_batch(self, now: int, limit: int) -> Batch:
+        self._remove_cleared()
+        if len(self._unconfirmed):
+            return self._repeat_last(now)
+        while self._busy:
+            rows, backlog = self._most_urgent(now, min(max(limit, 1), _LARGEST_BATCH))
+            if not len(rows):
+                break
+            if batch := self._release(rows, now, backlog=backlog):
+                return batch
+        return Batch()
+
+    def _remove_cleared(self) -> None:
+        if len(self._cleared):
+            self._table.remove(self._cleared[self._table.stage[self._cleared] == CLEARED])
+            self._cleared = NO_ROWS
+
+    def _repeat_last(self, now: int) -> Batch:
+        """Others may be about to gain what these rows gave up, so they are told again first."""
+        table, rows = self._table, self._unconfirmed
+        self._unconfirmed = NO_ROWS
+        power = np.minimum(
+            energy.allowed(table, rows).at(now, len(rows)), table.told_milliwatt[rows]
+        )
+        offers = Offers(
+            rows, table.held[rows], table.valid_ms[rows], table.held_expiry_milliwatt[rows], power
+        )
+        void = (table.stage[rows] != PLANNED) | table.untold[rows]
+        void |= self._signals.tree.below(self._allowances.overloaded(now))[table.node[rows]]
+        offers.schedule[void] = offers.expiry_milliwatt[void] = offers.power_milliwatt[void] = 0
+        batch = self._issue(offers, now)
+        self.mark(rows, now)
+        return batch
+
+    def _most_urgent(self, now: int, limit: int) -> tuple[Ints, bool]:
+        """The next rows, and whether more are queued behind them."""
+        urgency = self._table.urgency
+        queued = (urgency != IDLE).nonzero()[0]
+        ready = queued[urgency[queued] < WAITING]
+        if len(ready) > limit:
+            rank = urgency[ready]
+            rank[(rank == NEW).nonzero()[0][: limit // 2]] = IDLE
+            return ready[rank.argsort(kind="stable")[:limit]], True
+        self._busy = len(queued) > 0
+        if len(ready) or not len(queued):
+            return ready, False
+        if self._room_freed:
+            self._room_freed = False
+            self.mark(queued, now)
+            return self._most_urgent(now, limit)
+        if not 0 <= now - self._stuck_ms < _STUCK_PLAN_MS:
+            self._stuck_ms = now
+            self._pending.devices_changed(queued)
+        return NO_ROWS, False
+
+    def _release(self, rows: Ints, now: int, *, backlog: bool) -> Batch:
+        table = self._table
+        offers = self._wanted(rows, now)[0]
+        cut, yielding = self._handover.trim(offers, now)
+        # A new device waits for its whole schedule, unless that would keep it waiting for long.
+        news = np.where(
+            table.untold[rows], backlog, offers.power_milliwatt > table.told_milliwatt[rows]
+        )
+        sent = ~cut | yielding | news | (offers.power_milliwatt < table.told_milliwatt[rows])
+        table.urgency[rows] = np.where(cut, WAITING, IDLE)
+        self._cleared = rows[table.stage[rows] == ENDED]
+        table.set_stage(self._cleared, CLEARED)
+        table.untold[rows[sent]] = False
+        table.same_until_ms[rows] = np.where(cut, now, FOREVER)
+        batch = self._issue(offers[sent], now) if sent.any() else Batch()
+        if cut.any():
+            self._renew_neighbours(rows[cut], now)
+        return batch
+
+    def _wanted(self, rows: Ints, now: int) -> tuple[Offers, Pieces]:
+        """The setpoints that the plan asks for, and what they allow."""
+        table = self._table
+        frozen = self._frozen(rows)
+        valid = np.where(frozen, table.valid_ms[rows], expiry_ms(self._settings, now))
+        schedule = table.pieces.load(table.target[rows])
+        unfinished = (table.shortfall_kwh[rows] > 0) & (table.closes_ms[rows] > valid)
+        unfinished[schedule.owner[schedule.end > valid[schedule.owner]]] = True
+        expiry_power = table.expiry_milliwatt[rows] * (unfinished | frozen)
+        allowed = energy.then_expiry_power(schedule, valid, expiry_power)
+        return Offers(
+            rows, table.target[rows], valid, expiry_power, allowed.at(now, len(rows))
+        ), allowed
+
+    def _frozen(self, rows: Ints) -> Flags:
+        table = self._table
+        under_limit = self._signals.tree.under_limit[table.node[rows]]
+        return table.silent[rows] & under_limit & (table.stage[rows] >= UNPLANNED)
+
+    def _renew_neighbours(self, blocked: Ints, now: int) -> None:
+        """An expiry power that starts earlier than ours is in the way until it has been renewed."""
+        table, top = self._table, self._signals.tree.top
+        stale = (table.valid_ms != expiry_ms(self._settings, now)) & (table.urgency == IDLE)
+        rows = (stale & (table.stage == PLANNED) & ~table.silent).nonzero()[0]
+        self.mark(rows[np.isin(top[table.node[rows]], top[table.node[blocked]])], now)
+
+    def _issue(self, offers: Offers, now: int) -> Batch:
+        table = self._table
+        offers = offers[
+            (offers.power_milliwatt - table.told_milliwatt[offers.rows]).argsort(kind="stable")
+        ]
+        rows = offers.rows
+        allowed = offers.allowed(table)
+        under_limit = rows[self._signals.tree.under_limit[table.node[rows]]]
+        before = energy.reserved(table, under_limit) if len(under_limit) else None
+        self._note_superseded(under_limit[table.read_ms[under_limit] > 0], now)
+        energy.count(table, rows, now)
+        self._note_switches(offers, now)
+        table.held[rows], table.valid_ms[rows] = offers.schedule, offers.valid_ms
+        table.held_expiry_milliwatt[rows], table.told_milliwatt[rows] = (
+            offers.expiry_milliwatt,
+            offers.power_milliwatt,
+        )
+        table.told_shortfall_kwh[rows] = table.shortfall_kwh[rows]
+        table.silent[rows] &= table.stage[rows] >= UNPLANNED
+        step = allowed.next_step(now, len(rows))
+        table.steady_ms[rows] = np.where(
+            allowed.at(now, len(rows)) == offers.power_milliwatt, step, now
+        )
+        self._set_due(rows, np.minimum(step, self._renewal_ms(rows, now)))
+        self.batches += 1
+        table.batch[rows] = self.batches
+        table.touch_all(rows)
+        if before is not None:
+            self._allowances.enter(
+                before, energy.reserved(table, under_limit), table.node[under_limit], now
+            )
+            self._room_freed = True
+        return held_setpoints(table, rows, now)
+
+    def _note_superseded(self, rows: Ints, now: int) -> None:
+        """Until its next reading, a device may still be following what is being replaced."""
+        if len(rows):
+            table = self._table
+            superseded = Curve.of(table.pieces.load(table.superseded[rows]).clip(now))
+            superseded = superseded.combine(
+                Curve.of(energy.allowed(table, rows).clip(now)), np.maximum
+            )
+            table.superseded[rows] = table.pieces.store(superseded.pieces(), len(rows))
+
+    def _note_switches(self, offers: Offers, now: int) -> None:
+        table, rows = self._table, offers.rows
+        flips = (energy.power_before(table, rows, now) > 0) != (offers.power_milliwatt > 0)
+        table.switched_ms[rows] = np.where(flips, now, energy.last_switch_ms(table, rows, now))
+
+    def _renewal_ms(self, rows: Ints, now: int) -> Ints:
+        """Spread over a quarter of the validity. Devices that compete are renewed together."""
+        table, tree = self._table, self._signals.tree
+        period = renewal_period_ms(self._settings)
+        top = tree.top[table.node[rows]]
+        in_site = (top >= 0) & (top != tree.root)
+        phase = np.where(in_site, top // _SITES_PER_PHASE, rows // _ROWS_PER_PHASE) % _PHASES
+        moment = table.valid_ms[rows] - period + phase * (period // (2 * _PHASES))
+        return np.where(self._frozen(rows), FOREVER, np.maximum(moment, now + 1))
+
+    def _set_due(self, rows: Ints, moments: Ints) -> None:
+        self._table.due_ms[rows] = moments
+        self.due_ms = min(self.due_ms, int(moments.min(initial=FOREVER)))

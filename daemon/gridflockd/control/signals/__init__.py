@@ -1,0 +1,1 @@
+"""Prices, carbon, other demand and limits over time."""

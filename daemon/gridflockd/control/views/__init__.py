@@ -1,0 +1,1 @@
+"""Answers to queries, as plain JSON values. Nothing here changes any state."""

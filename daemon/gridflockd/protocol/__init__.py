@@ -1,0 +1,1 @@
+"""Gridflock's own topics and JSON, with no I/O."""

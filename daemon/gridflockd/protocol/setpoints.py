@@ -1,0 +1,42 @@
+"""Setpoints as topics and JSON."""
+
+from collections import defaultdict
+from typing import Any
+
+import orjson
+
+from gridflockd.control.base.outputs import Setpoint
+from gridflockd.control.base.times import format_time
+from gridflockd.control.setpoints.batch import Batch
+from gridflockd.control.views.values import schedule_json
+from gridflockd.protocol.messages import Message, bundle
+
+
+def setpoint_messages(batch: Batch) -> list[Message]:
+    messages: list[Message] = []
+    bundles: dict[str, list[bytes]] = defaultdict(list)
+    for setpoint in batch.setpoints:
+        body = _body(setpoint)
+        if setpoint.gateway is not None:
+            ended = {"ended": True} if setpoint.ended else {}
+            bundles[setpoint.gateway].append(orjson.dumps({"id": setpoint.device} | body | ended))
+            continue
+        topic = f"devices/{setpoint.device}/setpoint"
+        messages.append(Message(topic, orjson.dumps(body), retain=True))
+        if setpoint.ended:
+            messages.append(Message(topic, b"", retain=True))
+    for gateway, items in bundles.items():
+        messages += bundle(f"gateways/{gateway}/setpoint", items)
+    return messages
+
+
+def _body(setpoint: Setpoint) -> dict[str, Any]:
+    return {
+        "power_kw": setpoint.power_kw,
+        "schedule": schedule_json(setpoint.schedule),
+        "valid_until": format_time(setpoint.valid_until),
+        "fallback_kw": setpoint.expiry_kw,
+        "shortfall_kwh": setpoint.shortfall_kwh,
+        "session_id": setpoint.session_id,
+        "plan_id": setpoint.plan_id,
+    }

@@ -1,0 +1,1 @@
+"""The process that the daemon lives in: its signals, logs, tuning and systemd."""

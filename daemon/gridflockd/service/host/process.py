@@ -1,0 +1,75 @@
+"""The daemon as a process: signals, logs, systemd, and the interpreter's settings."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import signal
+import threading
+
+from gridflockd.config import Config, unknown_variables
+from gridflockd.service.daemon import Daemon
+from gridflockd.service.host import logs, systemd
+from gridflockd.service.host.tuning import tune_process
+
+log = logging.getLogger(__name__)
+
+_HEARTBEAT_S = 2.0
+_START_EXTENSION_US = 60_000_000
+
+
+def serve(config: Config) -> None:
+    """Run until SIGTERM or SIGINT, then drain."""
+    tune_process()
+    asyncio.run(_serve(config))
+    if any(thread.name in ("compile", "solve") for thread in threading.enumerate()):
+        # All is saved. Unloading the libraries under a thread that runs their code could crash.
+        logging.shutdown()
+        os._exit(0)
+
+
+async def _serve(config: Config) -> None:
+    daemon = Daemon(config)
+    logs.set_up(config.log_level, config.log_format, daemon.secrets)
+    for sentence in unknown_variables():
+        log.warning(sentence)
+    ready = asyncio.Event()
+    running = asyncio.create_task(_run(daemon, ready))
+    heartbeat = asyncio.create_task(_beat(ready))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, _stop, running)
+    try:
+        with contextlib.suppress(asyncio.CancelledError):
+            await running
+        log.info("stopped")
+    finally:
+        heartbeat.cancel()
+
+
+async def _run(daemon: Daemon, ready: asyncio.Event) -> None:
+    async with daemon:
+        # The libraries' objects live for ever; every full collection would walk them again.
+        gc.freeze()
+        ready.set()
+        systemd.notify("READY=1")
+        log.info("ready", extra={"http": daemon.http_url})
+        await daemon.unless_failed(asyncio.Event().wait())
+
+
+def _stop(running: "asyncio.Task[None]") -> None:
+    if not running.cancelling():  # The drain is bounded, so a second signal need not cut it short.
+        log.info("stopping")
+        systemd.notify("STOPPING=1")
+        running.cancel()
+
+
+async def _beat(ready: asyncio.Event) -> None:
+    """Pings come from the event loop, so they stop if it hangs, and only then."""
+    watchdog_s = systemd.watchdog_interval_s()
+    while True:
+        if watchdog_s:
+            systemd.notify("WATCHDOG=1")
+        if not ready.is_set():
+            systemd.notify(f"EXTEND_TIMEOUT_USEC={_START_EXTENSION_US}")
+        await asyncio.sleep(min(watchdog_s or _HEARTBEAT_S, _HEARTBEAT_S))

@@ -1,0 +1,171 @@
+"""One term of leadership: from loading the state until the lease or the process ends.
+
+The daemon holds two connections to the broker. It can then stop reading messages, to push back,
+and still hear the confirmations of the setpoints that it goes on publishing.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from gridflockd.mqtt.link import Broker, BrokerError, connect
+from gridflockd.mqtt.send_queue import SendQueue
+from gridflockd.service.clock import ManualClock
+from gridflockd.service.context import Context
+from gridflockd.service.intake import Intake
+from gridflockd.service.leadership import Leadership
+from gridflockd.service.plan_loop import PlanLoop
+from gridflockd.service.preflight import client_id
+from gridflockd.service.publisher import LAST_WILL, Publisher
+from gridflockd.service.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+FIRST_RETRY_S = 0.1
+LONGEST_RETRY_S = 2.0
+DRAIN_STEP_S = 4.0
+_WATCH_S = 0.1
+
+
+class LeaderTerm:
+    def __init__(
+        self,
+        context: Context,
+        broker: Broker,
+        leadership: Leadership,
+        recorder: Recorder,
+        status: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._context = context
+        self._broker = broker
+        self._leadership = leadership
+        self._recorder = recorder
+        self._client_id = client_id(context.config)
+        self._in_lock_step = isinstance(context.clock, ManualClock)
+        self._listening = False
+        self.controller = recorder.controller
+        self.subscribed = asyncio.Event()
+        self.send_queue = SendQueue(leadership.may_publish)
+        self._intake = Intake(context, recorder, self.send_queue, self._wake)
+        self._plan_loop = PlanLoop(context, self.controller, self._wake)
+        self._publisher = Publisher(context, recorder, self.send_queue, status)
+        depth = context.metrics.queue_depth
+        depth.labels("in").set_function(self._intake.receive_queue.__len__)
+        depth.labels("out").set_function(self.send_queue.__len__)
+
+    @property
+    def is_connected(self) -> bool:
+        return self.subscribed.is_set() and self.send_queue.is_connected
+
+    async def run(self, compiled: asyncio.Event) -> None:
+        """Serve until cancelled. Messages are committed and acked while the kernels compile."""
+        self.controller.set_listening(False, self._context.clock.now())
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._stay_connected("publish", self._publish))
+            tasks.create_task(self._stay_connected("subscribe", self._listen))
+            tasks.create_task(self._intake.run())
+            tasks.create_task(self._recorder.keep_saving())
+            tasks.create_task(self._recorder.recall_history())
+            tasks.create_task(self._watch())
+            if not self._in_lock_step:
+                tasks.create_task(self._publisher.keep_sending())
+                tasks.create_task(self._publisher.keep_reporting())
+                await compiled.wait()
+                await self._recorder.recalled.wait()
+                tasks.create_task(self._plan_loop.run())
+
+    async def settle(self) -> None:
+        """With a manual clock: take in, plan and publish all that is due at the present time."""
+        await self._recorder.recalled.wait()
+        await self._intake.caught_up()
+        await self._publisher.send_status()
+        while True:
+            await self._plan_loop.plan_now()
+            await self._publisher.send_setpoints()
+            if not self.controller.needs_plan:
+                break
+        await self._recorder.save()
+        await self._publisher.send_status()
+
+    async def drain(self) -> None:
+        """Finish what has begun, as far as the database and the broker allow."""
+        steps: list[Callable[[], Awaitable[None]]] = []
+        if not self._recorder.is_failing:
+            steps.append(self._intake.finish)
+        if self.send_queue.is_connected:
+            steps += [self._publisher.send_setpoints, self._publisher.sign_off]
+        for step in [*steps, self._recorder.save]:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(DRAIN_STEP_S):
+                    await step()
+
+    def _wake(self) -> None:
+        self._plan_loop.wake.set()
+        self._publisher.wake.set()
+
+    async def _watch(self) -> None:
+        """Pass on the changes that no message announces."""
+        problems = self._context.problems
+        while True:
+            self._update_listening()
+            if topic := self.send_queue.refused_topic:
+                problems.report("acl", f"the broker refuses messages to {topic}; check its ACL")
+            else:
+                problems.clear("acl")
+            self.send_queue.flush()
+            await asyncio.sleep(_WATCH_S)
+
+    def _update_listening(self) -> None:
+        """No device is judged silent while the fault is on this side."""
+        listening = self.is_connected and "commit" not in self._context.problems
+        if listening != self._listening:
+            self._listening = listening
+            self.controller.set_listening(listening, self._context.clock.now())
+
+    async def _stay_connected(self, activity: str, serve: Callable[[], Awaitable[None]]) -> None:
+        pause_s = FIRST_RETRY_S
+        while True:
+            began = time.monotonic()
+            if self._leadership.is_held():
+                try:
+                    await serve()
+                except BrokerError as error:
+                    self._context.problems.report(activity, str(error))
+            lasted = time.monotonic() - began > LONGEST_RETRY_S
+            pause_s = FIRST_RETRY_S if lasted else min(2 * pause_s, LONGEST_RETRY_S)
+            await asyncio.sleep(pause_s)
+
+    async def _publish(self) -> None:
+        will = (self._publisher.status_topic, LAST_WILL)
+        async with connect(self._broker, f"{self._client_id}-out", will=will) as link:
+            if not self._leadership.is_held():  # It ran out while connecting.
+                return
+            self._context.problems.clear("publish")
+            log.debug("connected", extra={"mqtt": link.version, "window": link.window})
+            self.send_queue.attach(link)
+            try:
+                self._publisher.start_afresh()
+                self._update_listening()
+                await link.until_lost()
+            finally:
+                self.send_queue.detach()
+
+    async def _listen(self) -> None:
+        intake = self._intake
+        if intake.receive_queue.is_full:
+            return
+        name = f"{self._client_id}-in"
+        async with connect(
+            self._broker, name, persistent=True, on_delivery=intake.receive_queue.put
+        ) as link:
+            await link.listen_to(intake.filters + [intake.echo_topic] * self._in_lock_step)
+            self._context.problems.clear("subscribe")
+            self.subscribed.set()
+            try:
+                self._update_listening()
+                await link.until_lost()
+            finally:
+                self.subscribed.clear()
