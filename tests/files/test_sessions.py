@@ -13,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gridflockd.files import formats, rows
+from gridflockd.files import formats
 from gridflockd.files.reading import FileError, Hints
 from gridflockd.files.session_log import read_sessions
 
@@ -262,7 +262,7 @@ def test_sizes_are_limited(sessions, monkeypatch):
     book.save(sparse := io.BytesIO())
     with pytest.raises(FileError, match="spans more than"):
         sessions(sparse.getvalue())
-    monkeypatch.setattr(rows, "MAX_ROWS", 1)
+    monkeypatch.setattr("gridflockd.files.rows.MAX_ROWS", 1)
     with pytest.raises(FileError, match="row 3: more than 1 rows"):
         sessions(CLEAN)
     monkeypatch.setattr(formats, "MAX_BYTES", 10)
