@@ -28,6 +28,7 @@ from gridflockd.offline.case import MAX_SLOTS, Case
 
 _SHORT_NAMES = {
     "energy": "energy_kwh",
+    "stated_energy": "stated_energy_kwh",
     "power": "power_kw",
     "min_power": "min_power_kw",
     "price": "price_per_kwh",

@@ -165,6 +165,8 @@ def _flatten(node: Any, name: str, depth: int) -> Iterator[tuple[str, Cell]]:
     if isinstance(node, dict) and depth:
         for key, value in node.items():
             yield from _flatten(value, f"{name} {key}".strip(), depth - 1)
+    elif isinstance(node, list) and node and isinstance(node[0], dict) and "userID" in node[0]:
+        yield from _flatten(node[0], name, depth)  # ACN-Data: what the driver said at plug-in
     elif isinstance(node, float):
         yield name, node
     elif isinstance(node, list | dict):

@@ -111,6 +111,24 @@ MIN_POWER = Field(
     f"{_CHARGE} power leistung rate in",
     ("power",),
 )
+_STATED = "requested stated declared expected estimated planned desired"
+STATED_DEPARTURE = Field(
+    "stated_departure",
+    (" ".join(f"{a}+{b}" for a in _STATED.split() for b in ("departure", "end", "plugout")),),
+    f"{_WHEN} user inputs",
+)
+STATED_ENERGY = Field(
+    "stated_energy_kwh", (_STATED,), f"{_CHARGE} energy in user inputs", ("energy",)
+)
+DRIVER = Field(
+    "driver",
+    (
+        "driver user userid fahrer benutzer nutzer bruker",
+        "customer member",
+        "tag idtag rfid card token kennung",
+    ),
+    "id no nr number name",
+)
 SITE = Field("site", ("site", "garage depot circuit standort", "location"), "id name")
 PRIORITY = Field("priority", ("priority prioritat",))
 
@@ -145,6 +163,7 @@ CARBON = Field(
 
 SESSION_FIELDS = (ID, ARRIVAL, DEPARTURE, DATE, DURATION, ENERGY, POWER, MIN_POWER, SITE, PRIORITY)
 SERIES_FIELDS = (START, END, DATE, PERIOD, UNIT)
+_OTHER_FIELDS = (STATED_DEPARTURE, STATED_ENERGY, DRIVER, PRICE, DEMAND, CARBON)
 FIELD_NAMES = tuple(
-    dict.fromkeys(field.name for field in (*SESSION_FIELDS, *SERIES_FIELDS, PRICE, DEMAND, CARBON))
+    dict.fromkeys(field.name for field in (*SESSION_FIELDS, *SERIES_FIELDS, *_OTHER_FIELDS))
 )

@@ -17,7 +17,7 @@ class FileError(Exception):
 
     def __init__(self, path: Path, cause: str, row: int | None = None) -> None:
         super().__init__(f"{path}{'' if row is None else f', row {row}'}: {cause}")
-        self.row = row
+        self.cause, self.row = cause, row
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridflockd.control.base.inputs import MAX_PRIORITY
-from gridflockd.files import headers
+from gridflockd.files import headers, statements
 from gridflockd.files.columns import Column, Table, find_table, is_missing
 from gridflockd.files.formats import Document, grids_of, load
 from gridflockd.files.numbers import Floats, NumberReader
@@ -26,7 +26,10 @@ _LEAST_POWER_KW = 0.001
 
 @dataclass(frozen=True)
 class Sessions:
-    """Columns of equal length, in order of arrival. Times are Unix seconds."""
+    """Columns of equal length, in order of arrival. Times are Unix seconds.
+
+    The stated departure and energy are what the driver said, NaN where the log does not tell.
+    """
 
     id: list[str]
     site: list[str]
@@ -37,6 +40,16 @@ class Sessions:
     power_kw: Floats
     min_power_kw: Floats
     priority: Floats
+    stated_departure_s: Floats = field(default_factory=lambda: np.empty(0))
+    stated_energy_kwh: Floats = field(default_factory=lambda: np.empty(0))
+    driver: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name in ("stated_departure_s", "stated_energy_kwh"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self), np.nan))
+        if not self.driver:
+            object.__setattr__(self, "driver", [""] * len(self))
 
     def __len__(self) -> int:
         return len(self.id)
@@ -76,6 +89,7 @@ def read_sessions(
         _sites(table, sites),
         np.array(table.numbers, dtype=np.int64),
         *(arrival_s, departure_s, energy_kwh, rated_kw, min_power_kw, priority),
+        *statements.read_statements(table),
     )
     _reject_impossible(table, sessions, max_power_kw, max_energy_kwh)
     if id_column:
@@ -141,14 +155,16 @@ def _surest_stay(table: Table, start: Instants, end: Instants) -> tuple[Floats, 
 
 def _amounts(table: Table, power_kw: float | None) -> tuple[Floats, Floats, Floats, Floats]:
     optional = (headers.POWER, headers.MIN_POWER, headers.PRIORITY)
-    columns = {headers.ENERGY: table.require(headers.ENERGY)}
-    columns |= {field: column for field in optional if (column := table.find(field))}
+    if (energy := statements.true_energy(table)) is None:
+        raise table.missing(headers.ENERGY)
+    columns = {headers.ENERGY: energy}
+    columns |= {wanted: column for wanted in optional if (column := table.find(wanted))}
     if headers.POWER not in columns and power_kw is None:
         raise table.missing(headers.POWER, "give every session a rating with --power-kw KW, or ")
     reader = NumberReader(table, columns.values())
-    values = {field: reader.read(field, column)[0] for field, column in columns.items()}
+    values = {wanted: reader.read(wanted, column)[0] for wanted, column in columns.items()}
     rated_kw, min_power_kw, priority = (
-        values.get(field, np.full(len(table.numbers), np.nan)) for field in optional
+        values.get(wanted, np.full(len(table.numbers), np.nan)) for wanted in optional
     )
     if power_kw is not None:
         unrated = np.isnan(rated_kw)
