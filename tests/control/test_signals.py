@@ -109,7 +109,7 @@ def test_days_of_23_and_25_hours(data_dir, day, slots):
         ([{"start": iso(T0), "value": 1}], r"\[0\].end: is required"),
         ([[T1, T0, 1]], r"\[0\].end: must be after"),
         ([[T0 * 1000, T1 * 1000, 1]], r"\[0\].start: as a number it must be Unix seconds"),
-        ([[T0, T1, 1], [T1, T2, "1"]], r"\[1\].value: must be a number"),
+        ([[T0, T1, 1], [T1, T2, [1]]], r"\[1\].value: must be a number"),
     ],
 )
 def test_a_bad_feed_names_the_entry(document, message):

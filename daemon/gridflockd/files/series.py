@@ -47,6 +47,8 @@ def _from_json(document: Document, kind: Kind, reading: Reading, hints: Hints) -
     if not any(_VALUES[kind].name in field for field in hints.columns):
         try:
             feed = parse_feed(document.content)
+            if feed.fault:
+                raise FeedError(feed.fault)
             # Seconds where the feed has milliseconds would land in 1970; a table tells them apart.
             if (feed.intervals.start_s > EARLIEST_S).all():
                 return _from_feed(feed, document, kind, reading, hints)

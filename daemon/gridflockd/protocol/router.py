@@ -3,16 +3,15 @@
 from collections import Counter
 from typing import Any
 
-import numpy as np
 import orjson
 
 from gridflockd.control.base.inputs import Rejected, shown
 from gridflockd.control.base.names import MAX_NAME_LENGTH, name_fault
+from gridflockd.control.base.settings import FeedSettings
 from gridflockd.control.controller import Controller
-from gridflockd.control.signals.intervals import Intervals
 from gridflockd.protocol import payloads
 from gridflockd.protocol.messages import Message, bundle
-from gridflockd.protocol.price_feeds import UNITS, FeedError, parse_feed
+from gridflockd.protocol.price_feeds import decode_signal, read_signal
 
 VERBS = ("register", "meter", "unregister")
 SUBSCRIPTIONS = (
@@ -78,7 +77,7 @@ class Router:
                     for name, feed in self._settings.feeds.items():
                         if feed.topic == topic[1:]:
                             signal = feed.signal or name
-                            self._from_feed(signal, payload, feed.unit, now, retained=retained)
+                            self._from_feed(signal, payload, feed, now, retained=retained)
         except Rejected as refusal:
             self._refuse(topic, refusal)
         return []
@@ -136,23 +135,14 @@ class Router:
         return ack and {"id": _echo(device)} | ack
 
     def _from_feed(
-        self, name: str, payload: bytes, unit: str | None, now: float, *, retained: bool
+        self, name: str, payload: bytes, feed: FeedSettings | None, now: float, *, retained: bool
     ) -> None:
-        """`unit` is the configured one; a feed that states another is refused."""
         units = self._settings.signal_units(name)
         if not units:
             raise Rejected(f"topic: {shown(name)} is not a signal, or its site is not configured")
         if not payload.strip():
             return
-        document = payloads.decode(payload, payloads.MAX_BULK_BYTES)
-        try:
-            (start, end, value), stated = parse_feed(document, MAX_INTERVALS)
-        except FeedError as error:
-            raise Rejected(str(error)) from None
-        if stated is not None and stated not in ((unit,) if unit else units):
-            raise Rejected(f"unit: the feed is in {stated}, but {unit or units[0]} is expected")
-        factor = UNITS[unit or stated or units[0]]
-        intervals = Intervals(start, end, value if factor == 1 else np.round(value * factor, 12))
+        intervals = read_signal(decode_signal(payload), units, feed, MAX_INTERVALS)
         self._controller.signal(name, intervals, now, retained=retained, most=MAX_INTERVALS)
 
     def _admit(self, device: str, gateway: str | None, verb: str) -> None:

@@ -41,6 +41,7 @@ class FeedSettings(_Table):
     topic: Annotated[str, Field(min_length=1)]
     unit: Unit
     signal: str | None = None
+    series: Annotated[str, Field(min_length=1, max_length=200)] | None = None
 
     @field_validator("topic")
     @classmethod
