@@ -52,10 +52,14 @@ class StoringSimulation(Simulation):
 
 
 class Rig:
-    """Behaviour is tested through `daemon`. Tests of races and crashes reach `controller`."""
+    """Behaviour is tested through `daemon`. Tests of races and crashes reach `controller`.
+
+    It plans to the stated departure, so that plans can be checked by hand, unless it is given
+    `departure_margin_minutes`.
+    """
 
     def __init__(self, start=START, **settings):
-        self._start(Settings(**settings))
+        self._start(Settings(**{"departure_margin_minutes": 0} | settings))
         self.start = self.now = start
         self.database = {}
         self.finished = []

@@ -70,7 +70,7 @@ def test_a_bad_registration_names_the_field_and_changes_nothing(body, reason):
 @pytest.mark.parametrize(
     ("body", "field"),
     [
-        ({"total_kwh": 1}, "at"),
+        ({"at": iso(START)}, "total_kwh"),
         ({"at": iso(START), "total_kwh": -1}, "total_kwh"),
         ({"at": iso(START + HOUR), "total_kwh": 1}, "at"),
         ({"at": iso(START), "total_kwh": 1, "power_kw": 7400}, "power_kw"),

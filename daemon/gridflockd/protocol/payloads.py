@@ -2,14 +2,14 @@
 
 import difflib
 import re
-from typing import Annotated, Any, NotRequired, Required, TypeVar
+from typing import Annotated, Any, Required, TypeVar
 
 import numpy as np
 import orjson
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
-from gridflockd.control.base.inputs import MAX_PRIORITY, Reading, Registration, Rejected, shown
+from gridflockd.control.base.inputs import MAX_PRIORITY, Registration, Rejected, shown
 from gridflockd.control.base.names import MAX_NAME_LENGTH
 from gridflockd.control.base.times import parse_time
 
@@ -21,9 +21,9 @@ MAX_WINDOWS = 64
 
 _Time = Annotated[float, PlainValidator(parse_time)]
 _Amount = Annotated[float, Field(ge=0)]
+_Percent = Annotated[float, Field(ge=0, le=100)]
 _SessionId = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 _CLOSED = ConfigDict(strict=True, allow_inf_nan=False, extra="forbid")
-_OPEN = ConfigDict(strict=True, allow_inf_nan=False, extra="ignore")
 _Shape = TypeVar("_Shape")
 
 
@@ -35,7 +35,7 @@ class _Window(TypedDict):
 
 @with_config(_CLOSED)
 class _Register(TypedDict, total=False):
-    energy_kwh: Required[_Amount]
+    energy_kwh: _Amount | None
     power_kw: Required[Annotated[float, Field(ge=0.001)]]
     departure: _Time | None
     arrival: _Time | None
@@ -44,15 +44,15 @@ class _Register(TypedDict, total=False):
     site: Annotated[str, Field(max_length=MAX_NAME_LENGTH)] | None
     priority: Annotated[float, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY, multiple_of=1)] | None
     efficiency: Annotated[float, Field(ge=0.1, le=1)] | None
+    driver: Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)] | None
+    departure_guessed: bool | None
+    reserve_kwh: _Amount | None
+    precondition_minutes: Annotated[float, Field(ge=0, le=1440)] | None
+    capacity_kwh: Annotated[float, Field(gt=0)] | None
+    soc_percent: _Percent | None
+    target_soc_percent: _Percent | None
     session_id: _SessionId | None
     sent_at: _Time | None
-
-
-@with_config(_OPEN)
-class _Meter(TypedDict):
-    at: _Time
-    total_kwh: Annotated[float, Field(ge=0, le=1e12)]
-    power_kw: NotRequired[float | None]
 
 
 @with_config(_CLOSED)
@@ -62,7 +62,6 @@ class _Unregister(TypedDict, total=False):
 
 
 _REGISTER = TypeAdapter(_Register)
-_METER = TypeAdapter(_Meter)
 _UNREGISTER = TypeAdapter(_Unregister)
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -93,7 +92,7 @@ def read_registration(document: object) -> Registration:
         windows = ((arrival, departure),)
     return Registration(
         windows,
-        fields["energy_kwh"],
+        fields.get("energy_kwh"),
         fields["power_kw"],
         fields.get("min_power_kw") or 0.0,
         fields.get("site"),
@@ -101,12 +100,14 @@ def read_registration(document: object) -> Registration:
         fields.get("session_id"),
         fields.get("sent_at"),
         fields.get("efficiency"),
+        driver=fields.get("driver"),
+        departure_guessed=bool(fields.get("departure_guessed")),
+        reserve_kwh=fields.get("reserve_kwh") or 0.0,
+        precondition_minutes=fields.get("precondition_minutes") or 0.0,
+        capacity_kwh=fields.get("capacity_kwh"),
+        soc_percent=fields.get("soc_percent"),
+        target_soc_percent=fields.get("target_soc_percent"),
     )
-
-
-def read_meter(document: object) -> Reading:
-    fields = _validate(_METER, document)
-    return Reading(fields["at"], fields["total_kwh"], fields.get("power_kw"))
 
 
 def read_unregistration(document: object) -> tuple[str | None, float | None]:

@@ -12,6 +12,7 @@ from gridflockd.control.controller import Controller
 from gridflockd.protocol import payloads
 from gridflockd.protocol.messages import Message, bundle
 from gridflockd.protocol.price_feeds import decode_signal, read_signal
+from gridflockd.protocol.readings import read_meter
 
 VERBS = ("register", "meter", "unregister")
 SUBSCRIPTIONS = (
@@ -168,7 +169,7 @@ class Router:
         controller = self._controller
         session_id: str | None
         if verb == "meter":
-            reading = payloads.read_meter(document)
+            reading = read_meter(document)
             controller.meter(device, reading, now, gateway=gateway, retained=retained)
             return None
         if verb == "register":

@@ -15,7 +15,8 @@ class Registration(NamedTuple):
     """Windows are (start, end). A start of None is now, or the session's arrival if it has one."""
 
     windows: tuple[tuple[float | None, float], ...]
-    energy_kwh: float
+    energy_kwh: float | None
+    """None if the target is a state of charge."""
     power_kw: float
     min_power_kw: float = 0.0
     site: str | None = None
@@ -23,14 +24,24 @@ class Registration(NamedTuple):
     session_id: str | None = None
     sent_at: float | None = None
     efficiency: float | None = None
+    driver: str | None = None
+    departure_guessed: bool = False
+    reserve_kwh: float = 0.0
+    precondition_minutes: float = 0.0
+    capacity_kwh: float | None = None
+    soc_percent: float | None = None
+    target_soc_percent: float | None = None
 
 
 class Reading(NamedTuple):
-    """A meter's cumulative register at a moment."""
+    """What a meter shows. Without `at` it was taken on receipt."""
 
-    at: float
-    total_kwh: float
+    at: float | None
+    total_kwh: float | None
     power_kw: float | None = None
+    soc_percent: float | None = None
+    local: bool = False
+    """`at` came without a time zone, and has been read as UTC."""
 
 
 def shown(text: str) -> str:

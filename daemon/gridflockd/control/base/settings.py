@@ -1,5 +1,6 @@
 """The planning settings, shared by the daemon, `gridflock plan` and replay."""
 
+from contextlib import suppress
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -65,7 +66,8 @@ class Settings(_Table):
     timezone: str = "UTC"
     forecast: bool = True
     method: Method = "exact"
-    tie_break: Literal["flattest", "earliest"] = "flattest"
+    tie_break: Literal["flattest", "earliest"] | None = None
+    departure_margin_minutes: float | Literal["auto"] = "auto"
     replan_all_devices: Annotated[int, Field(ge=0)] = 2000
 
     limit_kw: Limit | None = None
@@ -98,6 +100,16 @@ class Settings(_Table):
         if 1440 % minutes:
             raise ValueError("must divide the day evenly, as 5, 15, 30 and 60 do")
         return minutes
+
+    @field_validator("departure_margin_minutes", mode="plain")
+    @classmethod
+    def _auto_or_minutes(cls, margin: object) -> float | str:
+        if margin == "auto":
+            return "auto"
+        with suppress(ValueError):
+            if 0 <= (minutes := float(str(margin))) <= 1e6:
+                return minutes
+        raise ValueError('must be "auto", or a number of minutes from 0 to 1000000')
 
     @field_validator("timezone")
     @classmethod

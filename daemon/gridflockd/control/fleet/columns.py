@@ -80,6 +80,19 @@ class Columns:
     rated_milliwatt: Ints = _registration(0, STORED | COPIED, "rated_mw")
     min_milliwatt: Ints = _registration(0, STORED | COPIED, "min_mw")
     priority: Ints = _registration(0, STORED | COPIED)
+    reserve_kwh: Floats = _registration(0.0, STORED | COPIED)
+    precondition_ms: Ints = _registration(0, STORED | COPIED)
+    departure_guessed: Flags = _registration(False, STORED)
+    driver: Ints = _registration(0, STORED)
+    """A digest of the driver's name, which is not kept; zero for nobody."""
+    capacity_kwh: Floats = _registration(0.0, STORED)
+    """Zero if unknown."""
+    soc_percent: Floats = _registration(-1.0, STORED | RESET)
+    """As registered; negative if it was not."""
+    target_soc_percent: Floats = _registration(-1.0, STORED)
+    """Negative if the target is an energy."""
+    soc_stored_kwh: Floats = _registration(0.0, STORED | RESET)
+    """What the session had stored when `soc_percent` was registered."""
     closes_ms: Ints = _registration(FOREVER, STORED | COPIED)
     """When the session ends: at departure, or later for a device that may overstay."""
     missed_kwh: Floats = _registration(0.0, STORED | RESET | COPIED)

@@ -49,7 +49,7 @@ class Meters:
         self.measured_total_kwh = 0.0
 
     def check(self, reading: Reading, now: int) -> None:
-        if to_ms(reading.at) > now + FUTURE_MS:
+        if reading.at and not reading.local and to_ms(reading.at) > now + FUTURE_MS:
             raise Rejected("at: is more than 5 minutes in the future; check the device's clock")
         if reading.power_kw is not None and abs(reading.power_kw) > self._settings.max_power_kw:
             raise Rejected(
@@ -59,7 +59,9 @@ class Meters:
 
     def read(self, row: int, reading: Reading, now: int, *, retained: bool) -> None:
         """Take in a reading, unless it is old, repeated or out of order."""
-        table, at = self._table, to_ms(reading.at)
+        table, at = self._table, now if reading.at is None or reading.local else to_ms(reading.at)
+        if reading.total_kwh is None:
+            return
         last = table.read_ms.item(row)
         if last > now + FUTURE_MS:  # The clock was set back while the daemon was down.
             last = at - 1

@@ -1,5 +1,6 @@
 """A registration checked against the settings, in the table's units."""
 
+import hashlib
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,13 @@ class CheckedRegistration(NamedTuple):
     rated_milliwatt: int
     min_milliwatt: int
     priority: int
+    reserve_kwh: float
+    precondition_ms: int
+    departure_guessed: bool
+    driver: int
+    capacity_kwh: float
+    soc_percent: float
+    target_soc_percent: float
     windows: list[list[int]]
 
 
@@ -27,7 +35,8 @@ def check_registration(
     registration: Registration, settings: Settings, tree: SiteTree, arrival: int, now: int
 ) -> CheckedRegistration:
     """Raises Rejected. `arrival` stands in for one that the registration leaves out."""
-    _check_amounts(registration, settings)
+    energy_kwh, target_soc_percent = _target(registration, settings)
+    _check_amounts(registration, energy_kwh, settings)
     if registration.site not in tree.node_of:
         raise Rejected(f"site: {shown(str(registration.site))} is not a configured site")
     if registration.sent_at is not None and to_ms(registration.sent_at) > now + FUTURE_MS:
@@ -35,17 +44,51 @@ def check_registration(
     rated = math.floor(registration.power_kw * KW + 1e-3)
     return CheckedRegistration(
         tree.node_of[registration.site],
-        float(registration.energy_kwh),
+        energy_kwh,
         registration.efficiency or settings.efficiency,
         rated,
         min(math.ceil(registration.min_power_kw * KW - 1e-3), rated),
         registration.priority,
+        float(registration.reserve_kwh),
+        to_ms(registration.precondition_minutes * 60),
+        registration.departure_guessed,
+        _digest(registration.driver),
+        registration.capacity_kwh or 0.0,
+        -1.0 if registration.soc_percent is None else registration.soc_percent,
+        target_soc_percent,
         _windows(registration, settings, arrival, now),
     )
 
 
-def _check_amounts(registration: Registration, settings: Settings) -> None:
-    power_kw, energy_kwh = registration.power_kw, registration.energy_kwh
+def _digest(driver: str | None) -> int:
+    if driver is None:
+        return 0
+    return 1 + int.from_bytes(hashlib.blake2s(driver.encode(), digest_size=6).digest())
+
+
+def _target(registration: Registration, settings: Settings) -> tuple[float, float]:
+    """The energy to store, and the state of charge that it stands for, or -1."""
+    capacity_kwh, target = registration.capacity_kwh, registration.target_soc_percent
+    if capacity_kwh is not None and capacity_kwh > settings.max_energy_kwh:
+        raise Rejected(
+            f"capacity_kwh: {capacity_kwh:g} is above the ceiling of {settings.max_energy_kwh:g} "
+            f"kWh (max_energy_kwh); if it is in watt-hours, send {capacity_kwh / 1000:g}"
+        )
+    if registration.energy_kwh is not None:
+        if target is not None:
+            raise Rejected("target_soc_percent: give either this or energy_kwh, not both")
+        return float(registration.energy_kwh), -1.0
+    if capacity_kwh is None and registration.soc_percent is None and target is None:
+        raise Rejected("energy_kwh: is required, unless there are capacity_kwh and soc_percent")
+    if capacity_kwh is None or registration.soc_percent is None:
+        missing = "capacity_kwh" if capacity_kwh is None else "soc_percent"
+        raise Rejected(f"{missing}: is required for a target that is a state of charge")
+    target = 100.0 if target is None else target
+    return max(target - registration.soc_percent, 0) * capacity_kwh / 100, target
+
+
+def _check_amounts(registration: Registration, energy_kwh: float, settings: Settings) -> None:
+    power_kw = registration.power_kw
     if not power_kw >= 0.001:
         raise Rejected("power_kw: must be at least 0.001")
     if power_kw > settings.max_power_kw:

@@ -84,6 +84,7 @@ class Sessions:
             )
         else:
             row = continued
+            checked = self._with_stored_energy(row, checked, now)
         if registration.sent_at is not None and table.sent_ms[row] != to_ms(registration.sent_at):
             table.sent_ms[row] = to_ms(registration.sent_at)
             table.touch(row)
@@ -204,6 +205,18 @@ class Sessions:
         table.reset(row)
         table.floor_ms[row] = now
 
+    def _with_stored_energy(
+        self, row: int, checked: CheckedRegistration, now: int
+    ) -> CheckedRegistration:
+        """A new state of charge includes what has been stored so far; a repeated one does not."""
+        table = self._table
+        if checked.soc_percent != table.soc_percent[row]:
+            drawn_kwh = energy.drawn_kwh(table, np.array([row]), now).item()
+            table.soc_stored_kwh[row] = drawn_kwh * table.efficiency[row]
+        if checked.target_soc_percent < 0:
+            return checked
+        return checked._replace(energy_kwh=checked.energy_kwh + table.soc_stored_kwh.item(row))
+
     def _in_force(self, row: int) -> CheckedRegistration:
         table = self._table
         stay = [[table.arrival_ms.item(row), table.departure_ms.item(row), 0]]
@@ -225,12 +238,8 @@ class Sessions:
             or table.min_milliwatt[row] != checked.min_milliwatt
         ):
             car_model.forget(table, row)
-        table.node[row], table.priority[row] = checked.node, checked.priority
-        table.energy_kwh[row], table.efficiency[row] = checked.energy_kwh, checked.efficiency
-        table.rated_milliwatt[row], table.min_milliwatt[row] = (
-            checked.rated_milliwatt,
-            checked.min_milliwatt,
-        )
+        for name, value in zip(checked._fields[:-1], checked, strict=False):
+            getattr(table, name)[row] = value
         table.arrival_ms[row] = windows[0][0]
         table.departure_ms[row] = table.closes_ms[row] = windows[-1][1]
         table.windows[row] = table.pieces.store_one(windows if len(windows) > 1 else [])

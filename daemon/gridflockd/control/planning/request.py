@@ -49,7 +49,7 @@ def plan_fleet(
         expected_kw=expected_kw,
     )
     policy = gridflock.Policy(
-        tie_break=settings.tie_break,
+        tie_break=settings.tie_break or "flattest",
         min_on_h=settings.min_on_minutes / 60,
         min_off_h=settings.min_off_minutes / 60,
         method=method or settings.method,
