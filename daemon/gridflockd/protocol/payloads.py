@@ -9,7 +9,13 @@ import orjson
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
-from gridflockd.control.base.inputs import MAX_PRIORITY, Registration, Rejected, shown
+from gridflockd.control.base.inputs import (
+    MAX_PRIORITY,
+    Confirmation,
+    Registration,
+    Rejected,
+    shown,
+)
 from gridflockd.control.base.names import MAX_NAME_LENGTH
 from gridflockd.control.base.times import parse_time
 
@@ -51,6 +57,8 @@ class _Register(TypedDict, total=False):
     capacity_kwh: Annotated[float, Field(gt=0)] | None
     soc_percent: _Percent | None
     target_soc_percent: _Percent | None
+    phases: Annotated[list[str], Field(min_length=1, max_length=3)] | None
+    confirms: bool | None
     session_id: _SessionId | None
     sent_at: _Time | None
 
@@ -61,6 +69,14 @@ class _Unregister(TypedDict, total=False):
     sent_at: _Time | None
 
 
+@with_config(_CLOSED)
+class _Confirm(TypedDict, total=False):
+    sequence: Annotated[int, Field(ge=0)] | None
+    fault: Annotated[str, Field(min_length=1)] | None
+    reserve_kw: _Amount | None
+
+
+_CONFIRM = TypeAdapter(_Confirm)
 _REGISTER = TypeAdapter(_Register)
 _UNREGISTER = TypeAdapter(_Unregister)
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
@@ -107,6 +123,8 @@ def read_registration(document: object) -> Registration:
         capacity_kwh=fields.get("capacity_kwh"),
         soc_percent=fields.get("soc_percent"),
         target_soc_percent=fields.get("target_soc_percent"),
+        phases=tuple(fields.get("phases") or ()),
+        confirms=bool(fields.get("confirms")),
     )
 
 
@@ -114,6 +132,15 @@ def read_unregistration(document: object) -> tuple[str | None, float | None]:
     """The session's id and the time of sending, where given."""
     fields = _validate(_UNREGISTER, document)
     return fields.get("session_id"), fields.get("sent_at")
+
+
+def read_confirmation(document: object) -> Confirmation:
+    confirmation = Confirmation(**_validate(_CONFIRM, document))
+    if confirmation.fault is None and confirmation.sequence is None:
+        raise Rejected("sequence: is required, unless there is a fault")
+    if confirmation.fault is None and confirmation.reserve_kw is not None:
+        raise Rejected("reserve_kw: goes with a fault")
+    return confirmation
 
 
 def _validate(shape: TypeAdapter[_Shape], document: object) -> _Shape:

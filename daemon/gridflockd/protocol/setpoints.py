@@ -1,5 +1,6 @@
 """Setpoints as topics and JSON."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -31,7 +32,7 @@ def setpoint_messages(batch: Batch) -> list[Message]:
 
 
 def _body(setpoint: Setpoint) -> dict[str, Any]:
-    return {
+    body: dict[str, Any] = {
         "power_kw": setpoint.power_kw,
         "schedule": schedule_json(setpoint.schedule),
         "valid_until": format_time(setpoint.valid_until),
@@ -40,3 +41,15 @@ def _body(setpoint: Setpoint) -> dict[str, Any]:
         "session_id": setpoint.session_id,
         "plan_id": setpoint.plan_id,
     }
+    if setpoint.sequence is not None:
+        body["sequence"] = setpoint.sequence
+    if per_kw := setpoint.amperes_per_kw:
+        for part in (body, *body["schedule"]):
+            part["current_a"] = _amperes(part["power_kw"] * per_kw)
+        body["fallback_a"] = _amperes(setpoint.expiry_kw * per_kw)
+    return body
+
+
+def _amperes(current_a: float) -> float:
+    """Rounded down to a hundredth, but forgiving floating-point noise."""
+    return math.floor(current_a * 100 + 1e-6) / 100

@@ -31,6 +31,8 @@ class Registration(NamedTuple):
     capacity_kwh: float | None = None
     soc_percent: float | None = None
     target_soc_percent: float | None = None
+    phases: tuple[str, ...] = ()
+    confirms: bool = False
 
 
 class Reading(NamedTuple):
@@ -42,6 +44,14 @@ class Reading(NamedTuple):
     soc_percent: float | None = None
     local: bool = False
     """`at` came without a time zone, and has been read as UTC."""
+
+
+class Confirmation(NamedTuple):
+    """A gateway's word that a charger has accepted a setpoint, or why it does not follow them."""
+
+    sequence: int | None = None
+    fault: str | None = None
+    reserve_kw: float | None = None
 
 
 def shown(text: str) -> str:

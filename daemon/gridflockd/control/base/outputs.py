@@ -47,3 +47,7 @@ class Setpoint(NamedTuple):
     shortfall_kwh: float
     plan_id: int
     ended: bool
+    sequence: int | None = None
+    """What to confirm, for a device whose gateway confirms."""
+    amperes_per_kw: float | None = None
+    """On each of the device's lines, where it has named them."""

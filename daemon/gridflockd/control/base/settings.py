@@ -12,6 +12,8 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 Limit = Annotated[float, Field(ge=0, le=1e9)]
+Current = Annotated[float, Field(ge=0, le=1e5)]
+Voltage = Annotated[float, Field(ge=50, le=1000)]
 
 Method = Literal[
     "exact", "individual", "subsets", "combinatorial", "greedy1", "greedy2", "full_availability"
@@ -34,6 +36,10 @@ class SiteSettings(_Table):
     parent: str | None = None
     demand_kw: Power = 0.0
     safe_demand_kw: Power | None = None
+    limit_a: Current | None = None
+    imbalance_a: Current | None = None
+    voltage_v: Voltage | None = None
+    line_voltage_v: Voltage | None = None
 
 
 class FeedSettings(_Table):
@@ -82,6 +88,7 @@ class Settings(_Table):
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1.0
     min_on_minutes: NonNegative = 0.0
     min_off_minutes: NonNegative = 0.0
+    reaction_seconds: Annotated[float, Field(ge=0, le=600)] = 15.0
     overstay_hours: Annotated[float, Field(ge=0, le=24 * 14)] = 0.0
     valid_minutes: Annotated[float, Field(ge=0.05, le=1e7)] = 30.0
     silence_minutes: Positive = 5.0
@@ -175,6 +182,10 @@ class Settings(_Table):
     def needs_whole_slots(self) -> bool:
         """Whether the plan comes from a solver whose terms are the slots of the grid."""
         return self.method != "exact" or self.ramp_kw is not None or self.peak_price is not None
+
+    @property
+    def reaction_ms(self) -> int:
+        return round(self.reaction_seconds * 1000)
 
     @property
     def slot_s(self) -> float:

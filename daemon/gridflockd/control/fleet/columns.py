@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridflockd.control.base.connections import Connections
 from gridflockd.control.base.curves import FOREVER, Flags, Floats, Ints
+from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.fleet.piece_store import PieceStore
 
 # A row's stages. UNPLANNED and PLANNED rows are live sessions. An ENDED one still has to be told,
@@ -93,6 +95,10 @@ class Columns:
     """Negative if the target is an energy."""
     soc_stored_kwh: Floats = _registration(0.0, STORED | RESET)
     """What the session had stored when `soc_percent` was registered."""
+    wiring: Ints = _registration(0, STORED | COPIED)
+    """Its phases, as `base/phases.py` numbers them."""
+    confirms: Flags = _registration(False, STORED)
+    """Its gateway says when the charger has accepted a setpoint."""
     closes_ms: Ints = _registration(FOREVER, STORED | COPIED)
     """When the session ends: at departure, or later for a device that may overstay."""
     missed_kwh: Floats = _registration(0.0, STORED | RESET | COPIED)
@@ -164,6 +170,9 @@ class Columns:
 
     def live(self) -> Flags:
         return self.stage >= UNPLANNED
+
+    def connections(self, tree: SiteTree, rows: Ints) -> Connections:
+        return Connections.of(tree, self.node[rows], self.wiring[rows], self.rated_milliwatt[rows])
 
     def usable_milliwatt(self, rows: Ints) -> Ints:
         cap = self.cap_milliwatt[rows]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gridflockd.control.base.curves import KW, to_ms
 from gridflockd.control.base.inputs import Registration, Rejected, shown
+from gridflockd.control.base.phases import wiring_of
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.base.times import format_time
@@ -28,6 +29,8 @@ class CheckedRegistration(NamedTuple):
     capacity_kwh: float
     soc_percent: float
     target_soc_percent: float
+    wiring: int
+    confirms: bool
     windows: list[list[int]]
 
 
@@ -56,8 +59,17 @@ def check_registration(
         registration.capacity_kwh or 0.0,
         -1.0 if registration.soc_percent is None else registration.soc_percent,
         target_soc_percent,
+        _wiring(registration),
+        registration.confirms,
         _windows(registration, settings, arrival, now),
     )
+
+
+def _wiring(registration: Registration) -> int:
+    try:
+        return wiring_of(registration.phases)
+    except ValueError as fault:
+        raise Rejected(f"phases: {fault}") from None
 
 
 def _digest(driver: str | None) -> int:

@@ -71,6 +71,8 @@ class Sessions:
         """Start or change a session, and return its id. Raises Rejected."""
         table = self._table
         self._check_prefix(device, gateway)
+        if registration.confirms and gateway is None:
+            raise Rejected("confirms: only a gateway can confirm setpoints")
         row = self.find(device, gateway)
         continued = row if row is not None and self._continues(row, registration, now) else None
         arrival = now if continued is None else min(table.arrival_ms.item(continued), now)
@@ -227,16 +229,18 @@ class Sessions:
 
     def _enter(self, row: int, checked: CheckedRegistration, now: int) -> None:
         table, windows = self._table, checked.windows
-        if table.batch[row] and (table.node[row] != checked.node or table.silent[row]):
+        rerated = table.rated_milliwatt[row] != checked.rated_milliwatt
+        moved = table.node[row] != checked.node or table.wiring[row] != checked.wiring
+        # The rating decides how a device that names no phases is taken to load the lines.
+        moved |= rerated and self._signals.tree.has_lines
+        if table.batch[row] and (moved or table.silent[row]):
             self._pending.devices_left(np.array([row]))
             with self._allowances.changing(np.array([row]), now):
-                table.node[row] = checked.node
+                table.node[row], table.wiring[row] = checked.node, checked.wiring
+                table.rated_milliwatt[row] = checked.rated_milliwatt
             self._queue.regain_contact(np.array([row]), now)
             self._pending.room_changed(checked.node)
-        if (
-            table.rated_milliwatt[row] != checked.rated_milliwatt
-            or table.min_milliwatt[row] != checked.min_milliwatt
-        ):
+        if rerated or table.min_milliwatt[row] != checked.min_milliwatt:
             car_model.forget(table, row)
         for name, value in zip(checked._fields[:-1], checked, strict=False):
             getattr(table, name)[row] = value

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from gridflockd.control.base.curves import KW, Ints
 from gridflockd.control.base.outputs import Setpoint
+from gridflockd.control.base.phases import amperes_per_kw
+from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.fleet.columns import CLEARED
 from gridflockd.control.fleet.table import DeviceTable
 
@@ -18,13 +20,15 @@ class Batch:
         return len(self.setpoints)
 
 
-def held_setpoints(table: DeviceTable, rows: Ints, now: int) -> Batch:
+def held_setpoints(table: DeviceTable, tree: SiteTree, rows: Ints, now: int) -> Batch:
     """What these rows hold, as setpoints."""
     pieces = table.pieces.load(table.held[rows])
     pieces = pieces[pieces.end > now]
     columns = (pieces.start / 1000, pieces.end / 1000, pieces.power / KW)
     steps = tuple(zip(*(column.tolist() for column in columns), strict=True))
     bounds = [0, *pieces.counts(len(rows)).cumsum().tolist()]
+    nodes = table.node[rows]
+    per_kw = amperes_per_kw(table.wiring[rows], tree.voltage_v[nodes], tree.between_v[nodes])
     facts = zip(
         rows.tolist(),
         (table.told_milliwatt[rows] / KW).tolist(),
@@ -33,6 +37,8 @@ def held_setpoints(table: DeviceTable, rows: Ints, now: int) -> Batch:
         table.told_shortfall_kwh[rows].round(4).tolist(),
         table.plan_id[rows].tolist(),
         (table.stage[rows] == CLEARED).tolist(),
+        [None] * len(rows),
+        [each or None for each in per_kw.tolist()],
         strict=True,
     )
     return Batch(

@@ -245,7 +245,7 @@ class SetpointQueue:
                 before, energy.reserved(table, under_limit), table.node[under_limit], now
             )
             self._room_freed = True
-        return held_setpoints(table, rows, now)
+        return held_setpoints(table, self._signals.tree, rows, now)
 
     def _note_superseded(self, rows: Ints, now: int) -> None:
         """Until its next reading, a device may still be following what is being replaced."""

@@ -59,7 +59,7 @@ class DeviceViews:
         if row is None or table.stage[row] < UNPLANNED:
             return None
         rows = np.array([row])
-        setpoint = held_setpoints(table, rows, moment).setpoints[0]
+        setpoint = held_setpoints(table, self._signals.tree, rows, moment).setpoints[0]
         stays = energy.windows(table, rows)
         summary = self._latest.summary
         view = self._lines(rows, moment)[0] | {

@@ -1,0 +1,67 @@
+"""How devices load the constraints above them: each by its power times a whole coefficient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridflockd.control.base.curves import NO_PIECES, Flags, Ints, Pieces
+from gridflockd.control.base.phases import WHOLE, line_shares
+from gridflockd.control.base.sites import SiteTree
+
+
+@dataclass(frozen=True, slots=True)
+class Connections:
+    """For each layer of the tree, deepest first: the constraint that each device loads there, or
+    -1, and its coefficient. No coefficient is negative, so drawing less breaks no limit."""
+
+    tree: SiteTree
+    devices: int
+    layers: list[tuple[Ints, Ints]]
+
+    @staticmethod
+    def of(tree: SiteTree, nodes: Ints, wiring: Ints, rated_milliwatt: Ints) -> Connections:
+        by_kind = [np.ones(len(nodes), dtype=np.int64)]
+        if tree.has_lines:
+            voltage_v = tree.voltage_v[nodes]
+            shares = line_shares(wiring, rated_milliwatt, voltage_v, tree.between_v[nodes])
+            scale = WHOLE * tree.supply_v[nodes] / voltage_v
+            by_kind += list(np.ceil(shares * scale - 1e-6).astype(np.int64))
+        layers = [
+            (np.where(by_kind[kind] > 0, above[nodes], -1), by_kind[kind])
+            for kind, above in tree.layers
+        ]
+        return Connections(tree, len(nodes), layers)
+
+    def __getitem__(self, chosen: Ints) -> Connections:
+        layers = [(above[chosen], coefficient[chosen]) for above, coefficient in self.layers]
+        return Connections(self.tree, len(chosen), layers)
+
+    def spread(self, pieces: Pieces, among: Flags | None = None) -> Pieces:
+        """Each piece once for every constraint that its device loads, as the load on that."""
+        parts = [NO_PIECES]
+        for above, coefficient in self.layers:
+            counted = above >= 0 if among is None else (above >= 0) & among[above]
+            mine = pieces[counted[pieces.owner]]
+            load = mine.power * coefficient[mine.owner]
+            parts.append(Pieces(above[mine.owner], mine.start, mine.end, load))
+        return Pieces.join(*parts)
+
+    def totals(self, power: Ints) -> Ints:
+        """The load on each constraint while the devices draw this."""
+        totals = np.zeros(self.tree.constraints + 1, dtype=np.int64)
+        for above, coefficient in self.layers:
+            np.add.at(totals, above, power * coefficient)
+        return totals[:-1]
+
+    def highest(self, values: Ints) -> Ints:
+        """For each device, the highest of these values among its constraints, and at least 0."""
+        highest, padded = np.zeros(self.devices, dtype=np.int64), np.append(values, 0)
+        for above, _ in self.layers:
+            np.maximum(highest, padded[above], out=highest)
+        return highest
+
+    def under(self, constraints: Flags) -> Flags:
+        """The devices that load any of these constraints."""
+        return self.highest(constraints.astype(np.int64)) > 0
