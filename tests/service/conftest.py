@@ -1,7 +1,9 @@
 import os
 
 import pytest
+from typer.testing import CliRunner
 
+from gridflockd.cli import app
 from support.daemon import Devices
 from support.servers import Mosquitto, Postgres
 
@@ -48,3 +50,17 @@ def broker():
 def devices(broker):
     with Devices(broker.port) as client:
         yield client
+
+
+@pytest.fixture
+def check(sqlite_url):
+    def check(**settings):
+        settings = (
+            dict.fromkeys(["http", "embedded_broker"], "127.0.0.1:0")
+            | {"database": sqlite_url}
+            | settings
+        )
+        variables = {f"GRIDFLOCK_{k.upper()}": str(v) for k, v in settings.items() if v}
+        return CliRunner().invoke(app, ["check"], env=variables, catch_exceptions=False)
+
+    return check

@@ -11,8 +11,9 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from gridflockd.address import Address
+from gridflockd.mqtt.broker import Broker, BrokerError
 from gridflockd.mqtt.embedded import EmbeddedBroker
-from gridflockd.mqtt.link import Broker, BrokerError, connect
+from gridflockd.mqtt.link import connect
 from gridflockd.mqtt.receive_queue import ReceiveQueue
 from gridflockd.mqtt.send_queue import SendQueue
 from gridflockd.store.database import Database
@@ -80,7 +81,7 @@ async def test_mqtt_5_lifts_the_window_that_would_cap_a_batch_and_drop_a_burst()
 
 async def test_a_full_inbox_pushes_back_and_drops_nothing(broker, monkeypatch):
     monkeypatch.setattr("gridflockd.mqtt.receive_queue.MOST_MESSAGES", 10)
-    monkeypatch.setattr("gridflockd.mqtt.link.READ_BYTES", 7)
+    monkeypatch.setattr("gridflockd.mqtt.client.READ_BYTES", 7)
     receive_queue, taken = ReceiveQueue(), []
     async with connect(at(broker), "d", on_delivery=receive_queue.put) as link:
         await link.listen_to(["gridflock/t"])
@@ -121,7 +122,7 @@ async def test_packets_of_every_size_pass_to_and_from_another_client(broker, ver
 
 
 async def test_pings_find_a_frozen_broker(broker, monkeypatch):
-    monkeypatch.setattr("gridflockd.mqtt.link.KEEPALIVE_S", 1)
+    monkeypatch.setattr("gridflockd.mqtt.client.KEEPALIVE_S", 1)
     async with connect(at(broker, "3.1.1"), "d") as link:
         broker.process.send_signal(signal.SIGSTOP)
         with pytest.raises(BrokerError, match="lost"):
@@ -133,7 +134,7 @@ async def test_a_publish_that_the_acl_denies_shows_only_in_mqtt_5(tmp_path, vers
     (tmp_path / "acl").write_text("topic read #\n")
     with Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as server:
         send_queue = await send(at(server, version), 1)
-    assert send_queue.refused_topic == ("gridflock/t" if version == "5" else None)
+    assert ("gridflock/t (code 0x87" in (send_queue.refusal or "")) == (version == "5")
 
 
 async def test_the_outbox_sends_replies_again_but_not_stale_state(broker):
@@ -200,7 +201,7 @@ async def test_the_embedded_broker_passes_on_the_last_words_of_a_client(monkeypa
         await link.listen_to(["t"])
         async with connect(broker, "brief") as brief:
             for digit in range(200):
-                brief._write(b"\x30\x04\x00\x01t%d" % (digit % 10))  # PUBLISH at QoS 0
+                brief._client.write(b"\x30\x04\x00\x01t%d" % (digit % 10))  # PUBLISH at QoS 0
         await until(lambda: len(heard) == 200)
     assert numbers(heard) == list(range(10)) * 20
 

@@ -5,9 +5,7 @@ import logging
 import subprocess
 
 import pytest
-from typer.testing import CliRunner
 
-from gridflockd.cli import app
 from gridflockd.service.host.logs import Formatter
 from support.daemon import DaemonThread, Devices
 from support.servers import Mosquitto, free_port, program
@@ -54,20 +52,6 @@ def login(keys, strict_broker):
     }
 
 
-@pytest.fixture
-def check(sqlite_url):
-    def check(**settings):
-        settings = (
-            dict.fromkeys(["http", "embedded_broker"], "127.0.0.1:0")
-            | {"database": sqlite_url}
-            | settings
-        )
-        variables = {f"GRIDFLOCK_{k.upper()}": str(v) for k, v in settings.items() if v}
-        return CliRunner().invoke(app, ["check"], env=variables, catch_exceptions=False)
-
-    return check
-
-
 def test_tls_with_a_client_certificate_a_password_and_a_token(
     keys, strict_broker, login, sqlite_url, caplog
 ):
@@ -107,7 +91,7 @@ def test_check_names_each_fault_of_a_login(check, login, keys, version):
 
 
 def test_check_finds_an_acl_that_denies_in_silence(check, tmp_path, monkeypatch):
-    monkeypatch.setattr("gridflockd.service.preflight.ANSWER_TIMEOUT_S", 0.5)
+    monkeypatch.setattr("gridflockd.service.broker_check.PATIENCE_S", 0.5)
     (tmp_path / "acl").write_text("topic write #\n")
     with Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as server:
         assert "read and write gridflock/#" in check(broker=server.url).stdout

@@ -28,7 +28,10 @@ def check(
     checks = {"broker": check_broker, "database": check_database, "http": check_http}
     for name, look in checks.items():
         try:
-            typer.echo(f"ok       {name:<9} {look(settings)}")
+            found, *warnings = look(settings).splitlines()
+            typer.echo(f"ok       {name:<9} {found}")
+            for sentence in warnings:
+                typer.echo(f"warning  {name:<9} {sentence}")
         except (ConfigError, StartError) as error:
             typer.echo(f"FAILED   {name:<9} {error}")
             failed.append(name)

@@ -197,6 +197,11 @@ class Controller:
         self.tick(now)
         return self._queue.next_batch(self._now, limit)
 
+    def take_back(self, devices: Iterable[str], now: float) -> None:
+        """These devices' setpoints in the latest batch were refused, and never reached them."""
+        rows = [self._table.row_of[each] for each in devices if each in self._table.row_of]
+        self._queue.take_back(np.array(rows, dtype=np.int64), self._clock(now))
+
     def republish_all(self, now: float) -> None:
         self._meters.give_grace(self._clock(now))
         self._queue.repeat_all(self._now)

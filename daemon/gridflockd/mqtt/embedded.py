@@ -6,10 +6,9 @@ import socket
 import sys
 from typing import Any, Self
 
-from amqtt.broker import Broker as AmqttBroker
-
 from gridflockd.address import Address, listen
-from gridflockd.mqtt.link import Broker
+from gridflockd.mqtt.amqtt_patches import PatchedBroker
+from gridflockd.mqtt.broker import ANSWER_TIMEOUT_S, Broker
 
 _MQTT_5 = b"\x00\x04MQTT\x05"
 _UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"
@@ -17,35 +16,6 @@ _CONFIG = {
     "listeners": {"default": {"type": "external"}},
     "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
 }
-
-
-class _Amqtt(AmqttBroker):  # type: ignore[misc]
-    """amqtt, without two of its faults."""
-
-    async def _publish_retained_messages_for_subscription(
-        self, subscription: tuple[str, int], session: Any
-    ) -> None:
-        # amqtt greets a new client with the retained messages of everybody's subscriptions.
-        if any(owner is session for owner, _ in self._subscriptions.get(subscription[0], ())):
-            await super()._publish_retained_messages_for_subscription(subscription, session)
-
-    async def _client_message_loop(self, session: Any, handler: Any) -> None:
-        # From Python 3.12 on, amqtt forgets what a client sent just before it left.
-        wait_disconnect = handler.wait_disconnect
-
-        async def wait_until_gone_and_heard() -> Any:
-            farewell = await wait_disconnect()
-            while not session.delivered_message_queue.empty():  # noqa: ASYNC110
-                await asyncio.sleep(0)
-            return farewell
-
-        handler.wait_disconnect = wait_until_gone_and_heard
-        await super()._client_message_loop(session, handler)
-
-    @property
-    def is_idle(self) -> bool:
-        queues = [session.delivered_message_queue for session, _ in self._sessions.values()]
-        return all(queue.empty() for queue in [*queues, self._broadcast_queue])
 
 
 class EmbeddedBroker:
@@ -61,7 +31,7 @@ class EmbeddedBroker:
         self._clients: dict[asyncio.Task[Any], asyncio.StreamWriter] = {}
 
     async def __aenter__(self) -> Self:
-        self._amqtt = _Amqtt(_CONFIG)
+        self._amqtt = PatchedBroker(_CONFIG)
         await self._amqtt.start()
         self._servers.append(await asyncio.start_server(self._serve, "127.0.0.1", 0))
         self.private = Broker(Address(*self._servers[0].sockets[0].getsockname()), ("3.1.1",))
@@ -104,7 +74,8 @@ class EmbeddedBroker:
 
 async def _welcome(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
     """Turn an MQTT 5 client away as the standard says; amqtt would leave it waiting."""
-    greeting = await reader.read(sys.maxsize)
+    async with asyncio.timeout(ANSWER_TIMEOUT_S):
+        greeting = await reader.read(sys.maxsize)
     if _MQTT_5 in greeting[:12]:
         writer.write(_UNSUPPORTED_VERSION)
         return False

@@ -6,7 +6,7 @@ from urllib.parse import unquote, urlsplit
 from gridflockd.address import Address
 from gridflockd.config import Config
 from gridflockd.errors import ConfigError
-from gridflockd.mqtt.link import Broker
+from gridflockd.mqtt.broker import Broker
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 

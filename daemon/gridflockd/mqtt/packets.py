@@ -9,10 +9,13 @@ from collections.abc import Iterator
 PUBLISH = 3
 PUBACK = 4
 PINGRESP = 13
+DISCONNECT = 14
 PINGREQ = b"\xc0\x00"
+LARGEST = 2**28
 
 _QOS_1, _QOS_BITS, _RETAIN = 0b010, 0b110, 0b001
-_FIRST_FAILURE_CODE = 0x80
+# The kind, the packet's length, the topic's length, the packet id and no properties.
+_MOST_HEADER_BYTES = 1 + 4 + 2 + 2 + 1
 
 
 def publish(topic: str, payload: bytes, retain: bool, packet_id: int, mqtt_5: bool) -> bytes:
@@ -25,6 +28,10 @@ def publish(topic: str, payload: bytes, retain: bool, packet_id: int, mqtt_5: bo
         size >>= 7
     fixed.append(size)
     return b"".join((fixed, head, payload))
+
+
+def most_bytes(topic: str, payload: bytes) -> int:
+    return _MOST_HEADER_BYTES + len(topic.encode()) + len(payload)
 
 
 def puback(packet_id: int) -> bytes:
@@ -45,10 +52,9 @@ def read_publish(packet: bytes, body: int, mqtt_5: bool) -> tuple[str, bytes, bo
     return topic, packet[at:], bool(packet[0] & _RETAIN), packet_id
 
 
-def read_puback(packet: bytes, body: int) -> tuple[int, bool]:
-    """The packet id, and whether the broker accepted the message."""
-    accepted = len(packet) == body + 2 or packet[body + 2] < _FIRST_FAILURE_CODE
-    return packet[body] << 8 | packet[body + 1], accepted
+def read_puback(packet: bytes, body: int) -> tuple[int, int]:
+    """The packet id, and the reason code."""
+    return packet[body] << 8 | packet[body + 1], packet[body + 2] if len(packet) > body + 2 else 0
 
 
 def take_whole(stream: bytearray) -> Iterator[tuple[bytes, int]]:

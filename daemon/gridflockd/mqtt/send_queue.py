@@ -1,15 +1,29 @@
-"""Messages on their way to the broker, in order, until it confirms them."""
+"""Messages on their way to the broker, in order, until it confirms or refuses them."""
 
 import asyncio
+import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
+from gridflockd.mqtt import packets
+from gridflockd.mqtt.broker import FIRST_FAILURE, TOO_LARGE, describe
 from gridflockd.mqtt.link import Link
+from gridflockd.protocol.messages import halves
 
-Message = tuple[str, bytes, bool]
-"""Topic, payload, and whether the broker retains it."""
+REFUSAL_SHOWN_S = 60.0
+_MOST_REFUSALS = 100
+_SMALLEST_GUESS = 1024
 
-_Entry = Message | Callable[[], None]
+
+class _Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
+    on_refused: Callable[[str, bytes], None] | None
+
+
+_Entry = _Message | Callable[[], None]
 
 
 class SendQueue:
@@ -25,8 +39,10 @@ class SendQueue:
         # Unconfirmed messages by packet id and, under negative keys, the actions between them.
         self._sent: OrderedDict[int, _Entry] = OrderedDict()
         self._actions = 0
+        self._oldest_since = 0.0
+        self._largest_bundle = packets.LARGEST
+        self._refusals: dict[str, tuple[int, float]] = {}
         self.published = 0
-        self.refused_topic: str | None = None
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._sent)
@@ -35,59 +51,121 @@ class SendQueue:
     def is_connected(self) -> bool:
         return self._link is not None
 
-    def put(self, topic: str, payload: bytes, retain: bool) -> None:
-        """Queue a message. Retained state is dropped while there is no connection."""
-        if self._link or not (retain and payload):
-            self._waiting.append((topic, payload, retain))
+    @property
+    def stalled_s(self) -> float:
+        """How long the oldest unconfirmed message has been the oldest. A broker confirms in order,
+        so this stays small for one that is merely slow."""
+        return time.monotonic() - self._oldest_since if self._sent else 0.0
+
+    @property
+    def refusal(self) -> str | None:
+        """A sentence on a topic that the broker has lately refused, and not accepted since."""
+        for topic, (code, moment) in self._refusals.items():
+            if time.monotonic() - moment < REFUSAL_SHOWN_S:
+                return f"the broker refuses messages to {topic} ({describe(code)})"
+        self._refusals.clear()
+        return None
+
+    def put(
+        self,
+        topic: str,
+        payload: bytes,
+        retain: bool,
+        on_refused: Callable[[str, bytes], None] | None = None,
+    ) -> None:
+        """Queue a reply or, with `on_refused`, state.
+
+        State goes stale, so it is dropped with the connection; its sender says it all anew on the
+        next one. `on_refused` gets the topic and the part of the payload that the broker refused.
+        """
+        message = _Message(topic, payload, retain, on_refused)
+        if self._link or not _goes_stale(message):
+            self._waiting.append(message)
 
     def then(self, action: Callable[[], None]) -> None:
-        """Run `action` once the broker has confirmed everything queued so far."""
+        """Run `action` once everything queued so far is confirmed, refused or dropped."""
         self._waiting.append(action)
         self.flush()
 
     def confirmation(self) -> "asyncio.Future[None]":
-        """Done once the broker has confirmed everything queued so far."""
+        """Done when `then` would act."""
         future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.then(lambda: None if future.done() else future.set_result(None))
         return future
 
     def attach(self, link: Link) -> None:
         self._link = link
-        self.refused_topic = None
         link.on_confirmed = self._confirmed
         self.flush()
 
     def detach(self) -> None:
-        """Keep replies for the next connection, but not retained state, which goes stale."""
         entries = [*self._sent.values(), *self._waiting]
+        if self._link:
+            self._link.on_confirmed = lambda packet_id, code: None
+            # MQTT 3.1.1 cannot state a largest packet: the broker just hangs up on a larger one.
+            if self._link.version == "3.1.1":
+                sent = (each for each in self._sent.values() if isinstance(each, _Message))
+                self._bundle_less_than(max((len(each.payload) for each in sent), default=0))
         self._link = None
         self._sent.clear()
-        self._waiting = deque(e for e in entries if callable(e) or not (e[2] and e[1]))
+        self._waiting = deque(each for each in entries if callable(each) or not _goes_stale(each))
 
     def flush(self) -> None:
         link, waiting, sent = self._link, self._waiting, self._sent
         if link is None or not waiting or not self._may_send():
             return
+        if not sent:
+            self._oldest_since = time.monotonic()
         while waiting and len(sent) < link.window:
             entry = waiting.popleft()
-            if not callable(entry):
-                sent[link.send(*entry)] = entry
+            if isinstance(entry, _Message):
+                self._send(link, entry)
             elif sent:
                 self._actions -= 1
                 sent[self._actions] = entry
             else:
                 entry()
 
-    def _confirmed(self, packet_id: int, accepted: bool) -> None:
+    def _send(self, link: Link, message: _Message) -> None:
+        topic, payload, retain, _ = message
+        fits = packets.most_bytes(topic, payload) <= link.largest_packet
+        if (not fits or len(payload) > self._largest_bundle) and (parts := halves(payload)):
+            self._waiting.extendleft(message._replace(payload=part) for part in reversed(parts))
+        elif fits:
+            self._sent[link.send(topic, payload, retain)] = message
+        else:
+            self._refuse(message, TOO_LARGE)
+
+    def _confirmed(self, packet_id: int, code: int) -> None:
+        if packet_id == next(iter(self._sent), None):
+            self._oldest_since = time.monotonic()
         message = self._sent.pop(packet_id, None)
-        if isinstance(message, tuple):
-            self.published += 1
-            if not accepted:
-                self.refused_topic = message[0]
-            elif message[0] == self.refused_topic:
-                self.refused_topic = None
+        if isinstance(message, _Message):
+            if code < FIRST_FAILURE:
+                self.published += 1
+                self._refusals.pop(message.topic, None)
+            else:
+                self._refuse(message, code)
         while self._sent and (first := next(iter(self._sent))) < 0:
             action = self._sent.pop(first)
             if callable(action):
                 action()
         self.flush()
+
+    def _refuse(self, message: _Message, code: int) -> None:
+        if message.topic not in self._refusals and len(self._refusals) >= _MOST_REFUSALS:
+            self._refusals.popitem()
+        self._refusals[message.topic] = code, time.monotonic()
+        if code == TOO_LARGE:
+            self._bundle_less_than(len(message.payload))
+        if message.on_refused:
+            message.on_refused(message.topic, message.payload)
+
+    def _bundle_less_than(self, too_large: int) -> None:
+        if too_large > _SMALLEST_GUESS:
+            self._largest_bundle = min(self._largest_bundle, too_large // 2)
+
+
+def _goes_stale(message: _Message) -> bool:
+    """Clearing a retained message does not."""
+    return bool(message.payload) and (message.retain or message.on_refused is not None)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import orjson
+
 GATEWAY_MESSAGE_BYTES = 120_000
 """Below the 128 KB that the strictest brokers allow."""
 
@@ -27,3 +29,17 @@ def bundle(topic: str, items: Iterable[bytes]) -> Iterator[Message]:
         size += len(item) + 1
     if pending:
         yield Message(topic, b"[" + b",".join(pending) + b"]")
+
+
+def halves(payload: bytes) -> list[bytes]:
+    """A bundle as two, or nothing if the payload is not a bundle of several items."""
+    items = orjson.loads(payload) if payload.startswith(b"[") else []
+    middle = len(items) // 2
+    return [orjson.dumps(items[:middle]), orjson.dumps(items[middle:])] if middle else []
+
+
+def devices_in(topic: str, payload: bytes) -> list[str]:
+    """Whom a message to a device's or a gateway's topic is for."""
+    if payload.startswith(b"["):
+        return [item["id"] for item in orjson.loads(payload)]
+    return [topic.split("/")[-2]]

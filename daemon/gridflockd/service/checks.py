@@ -1,5 +1,6 @@
 """The checks of `gridflock check`. Each returns what it found, or raises what is wrong.
 
+Any further lines of what was found are warnings.
 They store nothing, and are safe beside a daemon that is running.
 """
 
@@ -12,6 +13,7 @@ from gridflockd.config import Config
 from gridflockd.errors import PortInUseError, StartError
 from gridflockd.mqtt.login import configured_broker
 from gridflockd.service import http, preflight
+from gridflockd.service.broker_check import rehearse
 from gridflockd.store.database import Database, StoreError
 from gridflockd.store.migrate import pending_migrations
 from gridflockd.store.schema import metadata
@@ -22,9 +24,11 @@ def check_broker(config: Config) -> str:
     if broker is None:
         preflight.bind_for_mqtt(config).close()
         return f"embedded, and {config.embedded_broker} is free"
-    version = asyncio.run(preflight.try_broker(config, broker, echo=True))
+    version = asyncio.run(preflight.try_broker(config, broker))
+    warnings = asyncio.run(rehearse(config, broker))
     secured = "with" if broker.tls else "without"
-    return f"{broker.address} relays messages in MQTT {version}, {secured} TLS"
+    found = f"{broker.address} relays messages in MQTT {version}, {secured} TLS"
+    return "\n".join([found, *warnings])
 
 
 def check_database(config: Config) -> str:

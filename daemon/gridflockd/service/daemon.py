@@ -11,8 +11,8 @@ from gridflockd.address import Address
 from gridflockd.config import Config
 from gridflockd.control.controller import Controller
 from gridflockd.control.warmup import warm_up
+from gridflockd.mqtt.broker import Broker
 from gridflockd.mqtt.embedded import EmbeddedBroker
-from gridflockd.mqtt.link import Broker
 from gridflockd.mqtt.login import configured_broker
 from gridflockd.service import http, preflight
 from gridflockd.service.clock import Clock, WallClock
@@ -141,7 +141,7 @@ class Daemon:
 
     async def _find_broker(self, exits: contextlib.AsyncExitStack) -> Broker:
         if broker := self._external_broker:
-            await preflight.try_broker(self.config, broker, echo=False)
+            await preflight.try_broker(self.config, broker)
             self.broker_address = broker.address
             return broker
         public = exits.enter_context(preflight.bind_for_mqtt(self.config))

@@ -11,7 +11,8 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from gridflockd.mqtt.link import Broker, BrokerError, connect
+from gridflockd.mqtt.broker import ANSWER_TIMEOUT_S, Broker, BrokerError
+from gridflockd.mqtt.link import Link, connect
 from gridflockd.mqtt.send_queue import SendQueue
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.context import Context
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 2.0
 DRAIN_STEP_S = 4.0
+SLOW_S = 3.0
+RESUBSCRIBE_S = 5.0
 _WATCH_S = 0.1
 
 
@@ -111,10 +114,7 @@ class LeaderTerm:
         problems = self._context.problems
         while True:
             self._update_listening()
-            if topic := self.send_queue.refused_topic:
-                problems.report("acl", f"the broker refuses messages to {topic}; check its ACL")
-            else:
-                problems.clear("acl")
+            problems.note("refusal", self.send_queue.refusal)
             self.send_queue.flush()
             await asyncio.sleep(_WATCH_S)
 
@@ -149,9 +149,17 @@ class LeaderTerm:
             try:
                 self._publisher.start_afresh()
                 self._update_listening()
-                await link.until_lost()
+                await self._expect_confirmations(link)
             finally:
                 self.send_queue.detach()
+
+    async def _expect_confirmations(self, link: Link) -> None:
+        """MQTT lets a client send a message again only on a new connection."""
+        stalled = "the broker has not confirmed a message, so setpoints wait"
+        while (stalled_s := self.send_queue.stalled_s) < ANSWER_TIMEOUT_S:
+            self._context.problems.note("publish", stalled if stalled_s > SLOW_S else None)
+            await link.until_lost(_WATCH_S)
+        raise BrokerError(stalled)
 
     async def _listen(self) -> None:
         intake = self._intake
@@ -161,11 +169,13 @@ class LeaderTerm:
         async with connect(
             self._broker, name, persistent=True, on_delivery=intake.receive_queue.put
         ) as link:
-            await link.listen_to(intake.filters + [intake.echo_topic] * self._in_lock_step)
-            self._context.problems.clear("subscribe")
+            faults = await link.listen_to(intake.filters + [intake.echo_topic] * self._in_lock_step)
             self.subscribed.set()
             try:
                 self._update_listening()
-                await link.until_lost()
+                while True:  # One refused topic does not keep the daemon from the others.
+                    self._context.problems.note("subscribe", "; ".join(faults.values()))
+                    await link.until_lost(RESUBSCRIBE_S)
+                    faults = await link.listen_to(list(faults))
             finally:
                 self.subscribed.clear()

@@ -1,14 +1,13 @@
 """What must hold before a start. `gridflock run` and `gridflock check` share it."""
 
-import asyncio
 import secrets
 import socket
 
 from gridflockd.address import Address
 from gridflockd.config import Config
 from gridflockd.errors import StartError
-from gridflockd.mqtt.link import ANSWER_TIMEOUT_S, Broker, BrokerError, connect
-from gridflockd.service.waiting import wait
+from gridflockd.mqtt.broker import Broker, BrokerError
+from gridflockd.mqtt.link import connect
 from gridflockd.store.database import Database, StoreError
 
 
@@ -24,35 +23,18 @@ def bind_for_mqtt(config: Config) -> socket.socket:
     return Address.parse(config.embedded_broker).bind("MQTT", remedy)
 
 
-async def try_broker(config: Config, broker: Broker, *, echo: bool) -> str:
-    """Log in twice, as the daemon will but under other ids, and return the MQTT version.
-
-    With `echo`, also send a message and wait for it: an ACL denies in silence.
-    """
-    nonce = secrets.token_hex(3)
-    name, topic = f"{client_id(config)}-{nonce}", f"{config.prefix}/echo/{nonce}"
-    heard = asyncio.Event()
+async def try_broker(config: Config, broker: Broker) -> str:
+    """Log in twice, as the daemon will but under other ids, and return the MQTT version."""
+    name = f"{client_id(config)}-{secrets.token_hex(3)}"
     try:
-        async with (
-            connect(broker, f"{name}a", on_delivery=lambda _: heard.set()) as first,
-            connect(broker, f"{name}b") as link,
-        ):
+        async with connect(broker, f"{name}a") as first, connect(broker, f"{name}b") as link:
             if not await first.answers():
                 raise StartError(
                     f"the broker at {broker.address} allows this user one connection, and the"
                     " daemon needs two. Use a listener without use_username_as_clientid."
                 )
-            if echo:
-                await first.listen_to([topic])
-                link.send(topic, b"{}", False)
-                await wait(heard, ANSWER_TIMEOUT_S / 2)
     except BrokerError as error:
         raise StartError(str(error)) from None
-    if echo and not heard.is_set():
-        raise StartError(
-            f"a message to {topic} did not come back. In the broker's ACL, let this user"
-            f" read and write {config.prefix}/#."
-        )
     return link.version
 
 

@@ -26,6 +26,13 @@ class Problems:
         if self._by_activity.pop(activity, None):
             log.info("recovered", extra={"activity": activity})
 
+    def note(self, activity: str, reason: str | None) -> None:
+        """Report the reason or, if there is none, clear the activity."""
+        if reason:
+            self.report(activity, reason)
+        else:
+            self.clear(activity)
+
     def forget(self) -> None:
         self._by_activity.clear()
 

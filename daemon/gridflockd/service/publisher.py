@@ -1,6 +1,7 @@
 """From the controller to the broker: setpoints, and the retained status."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import orjson
 
 from gridflockd import homeassistant
 from gridflockd.mqtt.send_queue import SendQueue
+from gridflockd.protocol.messages import devices_in
 from gridflockd.protocol.setpoints import setpoint_messages
 from gridflockd.service.context import Context
 from gridflockd.service.plan_loop import LONGEST_SLEEP_S
@@ -42,6 +44,7 @@ class Publisher:
         self._one_batch = asyncio.Lock()
         self._signed_off = False
         self._devices = 0
+        self._refused: list[str] = []
         self.status_topic = f"{self._prefix}status"
         self.wake = asyncio.Event()
 
@@ -57,7 +60,9 @@ class Publisher:
         """Publish each change, and repeat it now and then in case a late will has replaced it."""
         while True:
             for _ in range(STATUS_ROUNDS_PER_REPEAT):
-                await self.send_status()
+                # A message that is never confirmed must not hold back the status that says so.
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self.send_status(), STATUS_S)
                 await asyncio.sleep(STATUS_S)
             self._retained.pop(self.status_topic, None)
 
@@ -65,6 +70,7 @@ class Publisher:
         """Commit each batch, publish it, and see it confirmed before asking for the next.
 
         The controller puts an increase in a later batch than the reductions that make room for it.
+        It takes back what the broker refuses, so that the increase goes on waiting.
         """
         async with self._one_batch:
             while self._send_queue.is_connected and not self._signed_off:
@@ -76,9 +82,13 @@ class Publisher:
                 messages = setpoint_messages(batch)
                 await self._recorder.save()
                 for topic, payload, retain in messages:
-                    self._send_queue.put(self._prefix + topic, payload, retain)
+                    self._send_queue.put(self._prefix + topic, payload, retain, self._note_refusal)
                 await self._send_queue.confirmation()
                 self._context.metrics.setpoints.inc(len(messages))
+                if self._refused:
+                    refused, self._refused = self._refused, []
+                    self._controller.take_back(refused, self._context.clock.now())
+                    await self._recorder.save()
 
     async def send_status(self) -> None:
         if not self._send_queue.is_connected or self._signed_off:
@@ -111,4 +121,11 @@ class Publisher:
         for topic, payload in messages:
             if self._retained.get(topic) != payload:
                 self._retained[topic] = payload
-                self._send_queue.put(topic, payload, True)
+                self._send_queue.put(topic, payload, True, self._forget)
+
+    def _forget(self, topic: str, payload: bytes) -> None:
+        """The broker has refused this state, so the next round says it again."""
+        self._retained.pop(topic, None)
+
+    def _note_refusal(self, topic: str, payload: bytes) -> None:
+        self._refused += devices_in(topic, payload)

@@ -11,6 +11,7 @@ from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.batch import Batch, held_setpoints
 from gridflockd.control.setpoints.handover import Handover, Offers
+from gridflockd.control.setpoints.replaced import Replaced
 from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
 from gridflockd.control.signals.signals import Signals
 
@@ -21,6 +22,7 @@ _PHASES = 64
 _ROWS_PER_PHASE = 256
 _SITES_PER_PHASE = 4
 _STUCK_PLAN_MS = 5000
+_REFUSED_RETRY_MS = 1000
 _LARGEST_BATCH = 100_000
 
 
@@ -45,6 +47,7 @@ class SetpointQueue:
         self._room_freed = False
         self._stuck_ms = -FOREVER
         self._cleared = self._unconfirmed = NO_ROWS
+        self._replaced: Replaced | None = None
 
     def mark(self, rows: Ints, now: int) -> None:
         """Queue these rows. Those without a plan are queued when they get one."""
@@ -113,6 +116,21 @@ class SetpointQueue:
         self._unconfirmed = (last & self._signals.tree.under_limit[table.node]).nonzero()[0]
         self.mark(table.stage.nonzero()[0], now)
 
+    def take_back(self, rows: Ints, now: int) -> None:
+        """These rows hold again what they held before the latest batch, and are told anew soon.
+
+        An ended session is given up on once its last setpoint has expired.
+        """
+        table = self._table
+        offers = (self._replaced or Replaced.of(table, rows)).again(table, rows)
+        offers = offers[(table.stage[offers.rows] != CLEARED) | (offers.valid_ms > now)]
+        if len(rows := offers.rows):
+            table.set_stage(rows[table.stage[rows] == CLEARED], ENDED)
+            self._issue(offers, now)
+            self._replaced = None
+            table.urgency[rows] = IDLE
+            self._set_due(rows, np.full(len(rows), now + _REFUSED_RETRY_MS))
+
     def next_batch(self, now: int, limit: int) -> Batch:
         self._remove_cleared()
         if len(self._unconfirmed):
@@ -143,7 +161,9 @@ class SetpointQueue:
         void = (table.stage[rows] != PLANNED) | table.untold[rows]
         void |= self._signals.tree.below(self._allowances.overloaded(now))[table.node[rows]]
         offers.schedule[void] = offers.expiry_milliwatt[void] = offers.power_milliwatt[void] = 0
+        replaced = self._replaced and self._replaced.or_held(table, rows)
         batch = self._issue(offers, now)
+        self._replaced = replaced or self._replaced
         self.mark(rows, now)
         return batch
 
@@ -219,6 +239,7 @@ class SetpointQueue:
             (offers.power_milliwatt - table.told_milliwatt[offers.rows]).argsort(kind="stable")
         ]
         rows = offers.rows
+        self._replaced = Replaced.of(table, rows)
         allowed = offers.allowed(table)
         under_limit = rows[self._signals.tree.under_limit[table.node[rows]]]
         before = energy.reserved(table, under_limit) if len(under_limit) else None
