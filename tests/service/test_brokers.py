@@ -1,6 +1,7 @@
 """Brokers that refuse, forget, and allow less than Mosquitto's defaults."""
 
 import json
+import signal
 import time
 
 import pytest
@@ -86,6 +87,39 @@ def test_an_increase_waits_for_a_refused_reduction(
         wait_until(lambda: len(refusals) >= 3, "retries")
         assert dict(told(devices)).get("second", 0) == 0
         proxy.verdict = lambda *_: None
+        devices.wait_power("second", 11)
+        daemon.wait_state("ok")
+    assert highest_load(devices, ["first", "second"]) == 11
+
+
+def test_a_device_that_mosquittos_acl_denies_holds_up_only_its_neighbours(sqlite_url, tmp_path):
+    """Mosquitto 2.0.11 also hangs up after each refusal."""
+
+    def set_acl(text):
+        (tmp_path / "acl").write_text(f"topic readwrite #\n{text}")
+        if broker:
+            reloads = broker.log.count("Reloading")
+            broker.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: broker.log.count("Reloading") > reloads)
+
+    broker = None
+    set_acl("")
+    with (
+        Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as broker,
+        DaemonThread(broker=broker.url, database=sqlite_url, planning=CIRCUIT) as daemon,
+        Devices(broker.port) as devices,
+    ):
+        devices.register("first", site="circuit")
+        devices.wait_power("first", 11)
+        set_acl("topic deny gridflock/devices/first/setpoint\n")
+        devices.register("second", site="circuit", priority=1)
+        daemon.wait_state("degraded", "first/setpoint (code 0x87")
+        for number in range(3):
+            wait_until(lambda least=number: broker.log.count("Denied PUBLISH") > least, "a retry")
+            devices.register(f"elsewhere{number}")
+            devices.wait_power(f"elsewhere{number}", 11)
+        assert dict(told(devices)).get("second", 0) == 0
+        set_acl("")
         devices.wait_power("second", 11)
         daemon.wait_state("ok")
     assert highest_load(devices, ["first", "second"]) == 11
@@ -220,4 +254,4 @@ def test_check_names_a_topic_that_the_acl_denies(
             source.client.publish("tariff/today", b"0.3", 1, True).wait_for_publish(60)
         result = check(broker=broker.url, config=feed_file)
     assert result.exit_code == exit_code
-    assert named in result.stdout if named else "warning" not in result.stdout
+    assert named in result.stdout if named else "warning" not in result.stdout, result.stdout

@@ -134,7 +134,7 @@ async def test_a_publish_that_the_acl_denies_shows_only_in_mqtt_5(tmp_path, vers
     (tmp_path / "acl").write_text("topic read #\n")
     with Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as server:
         send_queue = await send(at(server, version), 1)
-    assert ("gridflock/t (code 0x87" in (send_queue.refusal or "")) == (version == "5")
+    assert ("gridflock/t (code 0x87" in (send_queue.refusals.latest() or "")) == (version == "5")
 
 
 async def test_the_outbox_sends_replies_again_but_not_stale_state(broker):

@@ -85,8 +85,9 @@ class Client(aiomqtt.Client):
             await self.__aenter__()
         except aiomqtt.MqttError as error:
             code = error.rc if isinstance(error, aiomqtt.MqttCodeError) else None
+            number = code if code is None or isinstance(code, int) else code.value
             reached = isinstance(error, _NoAnswerError) or bool(self._client.socket())
-            raise ConnectError(str(error), getattr(code, "value", code), reached=reached) from None
+            raise ConnectError(str(error), number, reached=reached) from None
 
     async def close(self) -> None:
         """Say goodbye if possible, so that the broker discards the will, and free the socket."""

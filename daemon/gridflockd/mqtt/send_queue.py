@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gridflockd.mqtt import packets
-from gridflockd.mqtt.broker import FIRST_FAILURE, TOO_LARGE, describe
+from gridflockd.mqtt.broker import FIRST_FAILURE, TOO_LARGE
 from gridflockd.mqtt.link import Link
+from gridflockd.mqtt.refusals import Refusals
 from gridflockd.protocol.messages import halves
 
-REFUSAL_SHOWN_S = 60.0
-_MOST_REFUSALS = 100
 _SMALLEST_GUESS = 1024
 
 
@@ -41,7 +40,7 @@ class SendQueue:
         self._actions = 0
         self._oldest_since = 0.0
         self._largest_bundle = packets.LARGEST
-        self._refusals: dict[str, tuple[int, float]] = {}
+        self.refusals = Refusals()
         self.published = 0
 
     def __len__(self) -> int:
@@ -57,15 +56,6 @@ class SendQueue:
         so this stays small for one that is merely slow."""
         return time.monotonic() - self._oldest_since if self._sent else 0.0
 
-    @property
-    def refusal(self) -> str | None:
-        """A sentence on a topic that the broker has lately refused, and not accepted since."""
-        for topic, (code, moment) in self._refusals.items():
-            if time.monotonic() - moment < REFUSAL_SHOWN_S:
-                return f"the broker refuses messages to {topic} ({describe(code)})"
-        self._refusals.clear()
-        return None
-
     def put(
         self,
         topic: str,
@@ -76,7 +66,8 @@ class SendQueue:
         """Queue a reply or, with `on_refused`, state.
 
         State goes stale, so it is dropped with the connection; its sender says it all anew on the
-        next one. `on_refused` gets the topic and the part of the payload that the broker refused.
+        next one. `on_refused` gets the topic and the part of the payload that the broker refused,
+        or that was held back because the broker has just refused that topic.
         """
         message = _Message(topic, payload, retain, on_refused)
         if self._link or not _goes_stale(message):
@@ -127,9 +118,11 @@ class SendQueue:
                 entry()
 
     def _send(self, link: Link, message: _Message) -> None:
-        topic, payload, retain, _ = message
+        topic, payload, retain, on_refused = message
         fits = packets.most_bytes(topic, payload) <= link.largest_packet
-        if (not fits or len(payload) > self._largest_bundle) and (parts := halves(payload)):
+        if on_refused and self.refusals.is_paused(topic):
+            on_refused(topic, payload)
+        elif (not fits or len(payload) > self._largest_bundle) and (parts := halves(payload)):
             self._waiting.extendleft(message._replace(payload=part) for part in reversed(parts))
         elif fits:
             self._sent[link.send(topic, payload, retain)] = message
@@ -143,7 +136,7 @@ class SendQueue:
         if isinstance(message, _Message):
             if code < FIRST_FAILURE:
                 self.published += 1
-                self._refusals.pop(message.topic, None)
+                self.refusals.remove(message.topic)
             else:
                 self._refuse(message, code)
         while self._sent and (first := next(iter(self._sent))) < 0:
@@ -153,9 +146,7 @@ class SendQueue:
         self.flush()
 
     def _refuse(self, message: _Message, code: int) -> None:
-        if message.topic not in self._refusals and len(self._refusals) >= _MOST_REFUSALS:
-            self._refusals.popitem()
-        self._refusals[message.topic] = code, time.monotonic()
+        self.refusals.add(message.topic, code)
         if code == TOO_LARGE:
             self._bundle_less_than(len(message.payload))
         if message.on_refused:

@@ -114,7 +114,7 @@ class LeaderTerm:
         problems = self._context.problems
         while True:
             self._update_listening()
-            problems.note("refusal", self.send_queue.refusal)
+            problems.note("refusal", self.send_queue.refusals.latest())
             self.send_queue.flush()
             await asyncio.sleep(_WATCH_S)
 
