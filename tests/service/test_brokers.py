@@ -97,15 +97,13 @@ def test_a_device_that_mosquittos_acl_denies_holds_up_only_its_neighbours(sqlite
 
     def set_acl(text):
         (tmp_path / "acl").write_text(f"topic readwrite #\n{text}")
-        if broker:
-            reloads = broker.log.count("Reloading")
-            broker.process.send_signal(signal.SIGHUP)
-            wait_until(lambda: broker.log.count("Reloading") > reloads)
+        reloads = broker.log.count("Reloading")
+        broker.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: broker.log.count("Reloading") > reloads)
 
-    broker = None
-    set_acl("")
+    (tmp_path / "acl").write_text("topic readwrite #\n")
     with (
-        Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl") as broker,
+        Mosquitto(f"allow_anonymous true\nacl_file {tmp_path}/acl\nlog_type all") as broker,
         DaemonThread(broker=broker.url, database=sqlite_url, planning=CIRCUIT) as daemon,
         Devices(broker.port) as devices,
     ):
