@@ -162,13 +162,15 @@ class Postgres(_Server):
         return f"postgresql://gridflock@{self.host}:{self.port}/{database}"
 
     def execute(self, statement, database="postgres"):
-        with psycopg.connect(self.url(database), autocommit=True) as connection:
+        with psycopg.connect(
+            self.url(database), autocommit=True, client_encoding="UTF8"
+        ) as connection:
             cursor = connection.execute(statement)
             return cursor.fetchall() if cursor.description else None
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         name = f"test_{next(self._numbers)}"
-        self.execute(f"CREATE DATABASE {name}")
+        self.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
         return self.url(name)
 
     def _answers(self):
@@ -176,3 +178,30 @@ class Postgres(_Server):
             return self.execute("SELECT 1")
         except psycopg.OperationalError:
             return False
+
+
+class PgBouncer(_Server):
+    """Pools a cluster's connections by transaction, over fewer than the daemon opens."""
+
+    def __init__(self, postgres):
+        self._program = program("pgbouncer")
+        super().__init__()
+        self._postgres = postgres
+        self.folder.chmod(0o755)
+        (self.folder / "users").write_text('"gridflock" ""\n')
+        (self.folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host={postgres.host} port={postgres.port}\n"
+            f"[pgbouncer]\nlisten_addr = {self.host}\nlisten_port = {self.port}\n"
+            "unix_socket_dir =\nauth_type = trust\nauth_file = users\n"
+            "pool_mode = transaction\ndefault_pool_size = 2\nserver_round_robin = 1\n"
+        )
+
+    def start(self):
+        user = ["--user", "nobody"] if os.geteuid() == 0 else []
+        self._spawn([self._program, *user, "pgbouncer.ini"], lambda: listening(self.port))
+
+    def kill(self):
+        self._end(signal.SIGKILL)
+
+    def new_database(self):
+        return self._postgres.new_database().replace(f":{self._postgres.port}/", f":{self.port}/")

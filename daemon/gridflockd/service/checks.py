@@ -63,6 +63,10 @@ def _try_writing(database: Database, is_current: bool) -> None:
     with database.transaction() as connection:
         if is_current:
             for table in metadata.sorted_tables:
+                nothing = sa.select(table).where(sa.false())
+                connection.execute(sa.insert(table).from_select(list(table.c), nothing))
+                last = list(table.c)[-1]
+                connection.execute(sa.update(table).where(sa.false()).values({last: last}))
                 connection.execute(sa.delete(table).where(sa.false()))
         else:
             connection.execute(sa.text("CREATE TABLE gridflock_check (id INTEGER)"))

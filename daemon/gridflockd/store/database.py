@@ -2,8 +2,11 @@
 
 import contextlib
 import fcntl
+import functools
 import os
+import socket
 import sqlite3
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +24,13 @@ _POSTGRES_OPTIONS = {
     "keepalives_count": "3",
     "tcp_user_timeout": "10000",
 }
+# The server then converts to its own encoding; in SQL_ASCII the driver would return bytes.
+# A prepared statement stays on one server connection, which PgBouncer hands to somebody else.
+_DRIVER_OPTIONS = {"client_encoding": "UTF8", "prepare_threshold": None}
+_LIMIT_STATEMENTS = sa.text("SELECT set_config('statement_timeout', :milliseconds, true)")
+DEADLINE_S = 20.0
+LONG_DEADLINE_S = 3600.0
+_LATE_ANSWER_S = 2.0
 _SQLITE_BUSY_TIMEOUT_S = 2
 _SQLITE_CACHE_KB = 32 * 1024
 
@@ -41,7 +51,9 @@ class Database:
             shown = sa.URL.create("postgresql", None, None, parsed.host, parsed.port)
             self.name = f"{shown}/{parsed.database or ''}"
             parsed = parsed.set(password=self.password, query=_POSTGRES_OPTIONS | {**parsed.query})
-            self._engine = sa.create_engine(parsed, hide_parameters=True)
+            self._engine = sa.create_engine(
+                parsed, connect_args=_DRIVER_OPTIONS, hide_parameters=True
+            )
         else:
             self.path = Path(parsed.database or "").expanduser().resolve()
             self.name = str(self.path)
@@ -51,15 +63,30 @@ class Database:
             sa.event.listen(self._engine, "begin", _begin_in_sqlite)
 
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[sa.Connection]:
+    def transaction(self, seconds: float | None = None) -> Iterator[sa.Connection]:
+        """On Postgres it fails after about `seconds`. SQLite's waits have their own short limit."""
+        seconds = seconds or DEADLINE_S
         try:
-            with self._engine.begin() as connection:
+            with self._engine.connect() as connection, contextlib.ExitStack() as stack:
+                if self.is_postgres:
+                    stack.enter_context(_cut_off_after(seconds + _LATE_ANSWER_S, connection))
+                stack.enter_context(connection.begin())
+                if self.is_postgres:
+                    connection.execute(_LIMIT_STATEMENTS, {"milliseconds": f"{seconds * 1000:.0f}"})
                 yield connection
         except sa.exc.DBAPIError as error:
             # A new connection sees a restarted server, a promoted replica or mended permissions.
             self._engine.dispose()
             cause = str(error.orig).strip().partition("\n")[0]
             raise StoreError(" ".join(cause.split())) from None
+
+    @functools.cached_property
+    def is_unicode(self) -> bool:
+        """Whether text may hold any letter. SQL_ASCII stores the bytes of UTF-8 unread."""
+        if not self.is_postgres:
+            return True
+        with self.transaction() as connection:
+            return connection.scalar(sa.text("SHOW server_encoding")) in ("UTF8", "SQL_ASCII")
 
     @contextlib.contextmanager
     def sole_use(self) -> Iterator[None]:
@@ -98,6 +125,25 @@ class Database:
         connection.execute(f"PRAGMA cache_size = -{_SQLITE_CACHE_KB}")
         connection.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
         return connection
+
+
+@contextlib.contextmanager
+def _cut_off_after(seconds: float, connection: Any) -> Iterator[None]:
+    """A frozen server or proxy keeps TCP alive and never answers. Its socket is shut instead."""
+    with socket.socket(fileno=os.dup(connection.connection.driver_connection.fileno())) as same:
+
+        def shut() -> None:
+            with contextlib.suppress(OSError):
+                same.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(seconds, shut)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
 
 
 def _begin_in_sqlite(connection: Any) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from gridflockd.store import text
 from gridflockd.store.database import Database
 from gridflockd.store.schema import lease
 
@@ -34,6 +35,7 @@ def acquire(database: Database, holder: str, seconds: float) -> int | None:
 
     On SQLite it is always free, because the caller has sole use of the file.
     """
+    holder = text.spell(holder, ascii_only=True)
     take = sa.update(lease).values(epoch=lease.c.epoch + 1, holder=holder).returning(lease.c.epoch)
     with database.transaction() as connection:
         if database.is_postgres:

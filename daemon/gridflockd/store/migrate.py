@@ -9,7 +9,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from gridflockd.errors import ConfigError
-from gridflockd.store.database import Database
+from gridflockd.store.database import LONG_DEADLINE_S, Database
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
 _MIGRATION_LOCK = int.from_bytes(b"gridflok")
@@ -23,7 +23,9 @@ def pending_migrations(database: Database) -> int:
 
 def migrate(database: Database) -> None:
     """Apply what is pending in one transaction, so that a crash leaves the old schema whole."""
-    with database.transaction() as connection:
+    if not pending_migrations(database):
+        return
+    with database.transaction(LONG_DEADLINE_S) as connection:
         if database.is_postgres:  # Two daemons may start together.
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
         if _pending(connection, database.name):

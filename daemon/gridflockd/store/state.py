@@ -3,18 +3,21 @@
 A write must be repeatable because a connection can break after the commit and before its answer.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
-import orjson
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from gridflockd.control.base.outputs import Finished, Record
-from gridflockd.store.database import Database
+from gridflockd.store import text
+from gridflockd.store.database import DEADLINE_S, LONG_DEADLINE_S, Database
 from gridflockd.store.lease import fence
 from gridflockd.store.schema import history, journal, records
 
 CHUNK_ROWS = 5_000
+_FEWEST_ROWS_PER_SECOND = 500
 
 # Records are the bulk of all writes, so they go to the driver directly: Postgres takes whole
 # columns in one statement, and SQLite takes plain tuples.
@@ -36,6 +39,8 @@ class Store:
     def __init__(self, database: Database, epoch: int) -> None:
         self._database = database
         self._epoch = epoch
+        self._old_spellings: dict[tuple[str, str], str] = {}
+        """Keys that are stored in another form than they would be now. They keep it."""
         insert = postgresql.insert if database.is_postgres else sqlite.insert
         batch = insert(journal)
         self._append = batch.on_conflict_do_update(
@@ -55,17 +60,24 @@ class Store:
     ) -> None:
         """Replace the journal up to `through_batch` by its effects, all or nothing."""
         puts, deletes = [], []
+        ascii_only = not self._database.is_unicode
         for kind, key, value in changes:
+            stored = self._old_spellings.get((kind, key)) or text.spell(key, ascii_only=ascii_only)
             if value is None:
-                deletes.append((kind, key))
+                deletes.append((kind, stored))
             else:
-                puts.append((kind, key, orjson.dumps(value).decode()))
-        with self._database.transaction() as connection:
+                puts.append((kind, stored, text.spell_json(value, ascii_only=ascii_only)))
+        rows = [
+            {"id": number}
+            | {name: _storable(field, ascii_only) for name, field in session._asdict().items()}
+            for number, session in finished.items()
+        ]
+        seconds = DEADLINE_S + (len(puts) + len(deletes) + len(rows)) / _FEWEST_ROWS_PER_SECOND
+        with self._database.transaction(seconds) as connection:
             fence(connection, self._epoch)
             self._write(connection, _PUT_ROWS, _PUT_COLUMNS, puts)
             self._write(connection, _DELETE_ROWS, _DELETE_COLUMNS, deletes)
-            if finished:
-                rows = [{"id": number, **row._asdict()} for number, row in finished.items()]
+            if rows:
                 connection.execute(self._remember, rows)
             connection.execute(sa.delete(journal).where(journal.c.id <= through_batch))
 
@@ -79,12 +91,19 @@ class Store:
 
     def read_records(self) -> Iterator[list[Record]]:
         query = sa.select(records).execution_options(yield_per=CHUNK_ROWS)
-        with self._database.transaction() as connection:
+        ascii_only = not self._database.is_unicode
+        with self._database.transaction(LONG_DEADLINE_S) as connection:
             for rows in connection.execute(query).partitions():
-                yield [Record(kind, key, orjson.loads(value)) for kind, key, value in rows]
+                chunk = []
+                for kind, stored, value in rows:
+                    key = text.read(stored)
+                    if text.spell(key, ascii_only=ascii_only) != stored:
+                        self._old_spellings[kind, key] = stored
+                    chunk.append(Record(kind, key, text.read_json(value)))
+                yield chunk
 
     def read_journal(self) -> list[tuple[int, float, bytes]]:
-        with self._database.transaction() as connection:
+        with self._database.transaction(LONG_DEADLINE_S) as connection:
             rows = connection.execute(sa.select(journal).order_by(journal.c.id))
             return [(number, received_at, messages) for number, received_at, messages in rows]
 
@@ -101,7 +120,7 @@ class Store:
             .limit(CHUNK_ROWS)
         )
         with self._database.transaction() as connection:
-            return {row[0]: Finished(*row[1:]) for row in connection.execute(query)}
+            return {row[0]: Finished(*map(_restored, row[1:])) for row in connection.execute(query)}
 
     def _write(
         self,
@@ -116,3 +135,14 @@ class Store:
                 connection.exec_driver_sql(by_columns, tuple(map(list, zip(*chunk, strict=True))))
             else:
                 connection.exec_driver_sql(by_rows, chunk)
+
+
+def _storable(field: Any, ascii_only: bool) -> Any:
+    """SQLite would take NaN for NULL, and refuse the row."""
+    if isinstance(field, str):
+        return text.spell(field, ascii_only=ascii_only)
+    return 0.0 if isinstance(field, float) and math.isnan(field) else field
+
+
+def _restored(field: Any) -> Any:
+    return text.read(field) if isinstance(field, str) else field
