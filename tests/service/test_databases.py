@@ -148,6 +148,7 @@ async def test_no_message_blocks_a_checkpoint_or_a_start(database, caplog):
                 saving = asyncio.create_task(recorder.keep_saving())
                 await recorder.save()
                 saving.cancel()
+                await recorder._worker.run(lambda: None)  # Its pruning would meet the next start.
                 assert context.problems.reasons() == []
             sessions = sessions_of(controller)
         now += rng.choice([1, 60, 900])
