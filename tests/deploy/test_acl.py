@@ -11,6 +11,7 @@ from support.servers import DEADLINE_S
 
 INBOUND = ("register", "meter", "unregister")
 OUTBOUND = ("ack", "setpoint")
+NOT_DEVICES = ("gateway-1", "signals", "homeassistant")
 SIGNALS = {
     *(f"gridflock/signals/{name}" for name in ("price", "demand", "carbon")),
     *(f"gridflock/sites/garage/{name}" for name in ("limit", "demand")),
@@ -26,7 +27,7 @@ def topics(group, name, kinds):
 
 
 EVERY_TOPIC = set().union(
-    *(topics("devices", name, INBOUND + OUTBOUND) for name in ("car-a", "car-b")),
+    *(topics("devices", name, INBOUND + OUTBOUND) for name in ("car-a", "car-b", *NOT_DEVICES)),
     *(
         topics("gateways", name, (*INBOUND, *OUTBOUND, "sync"))
         for name in ("gateway-1", "gateway-2", "car-a")

@@ -65,7 +65,7 @@ class Image:
         for *sources, target in map(str.split, self.arguments("COPY")):
             for source in () if sources[0].startswith("--from") else sources:
                 self.copy(self.checkout / source, Path(target))
-        make_venv, install, _add_user = map(shlex.split, self.arguments("RUN"))
+        make_venv, install, *prepare, _add_user = map(shlex.split, self.arguments("RUN"))
         venv = Path(make_venv[-1])
         subprocess.run([self.python(), *make_venv[1:], "--without-pip"], check=True)
         # A plain path in a .pth file does not bring in that folder's editable install.
@@ -73,6 +73,8 @@ class Image:
         offline = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
         subprocess.run([venv / "bin/python", "-m", "pip", *install[1:], *offline], check=True)
         shutil.rmtree(self.root / "src")
+        for command in prepare:
+            subprocess.run(["env", *command], check=True, cwd=self.root)
         subprocess.run(["chmod", "-R", "a+rX,a-w", self.root], check=True)
         self.root.chmod(0o755)
         self.home.mkdir(parents=True)
@@ -90,6 +92,10 @@ class Image:
     def start(self, command, **environment):
         environment = self.environment | environment
         return subprocess.Popen(command, cwd=self.home, env=environment, **self.user)
+
+
+def kernels(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.nbi")}
 
 
 @pytest.fixture
@@ -134,7 +140,7 @@ def test_the_image_plans_for_a_device_as_an_unprivileged_user_with_a_read_only_i
             return False
 
     try:
-        wait_until(ready, "the kernels to compile", timeout=360)
+        wait_until(ready, "the daemon to be ready")
         assert image.start(health_check, **settings).wait(DEADLINE_S) == 0
         subprocess.run([*publish, "-m", registration], check=True)
         setpoint = json.loads(subprocess.check_output(subscribe, timeout=DEADLINE_S))
@@ -149,5 +155,6 @@ def test_the_image_plans_for_a_device_as_an_unprivileged_user_with_a_read_only_i
     assert setpoint["power_kw"] == pytest.approx(5, abs=0.2)
     assert (status["state"], status["method"], status["devices"]) == ("ok", "exact", 1)
     assert (image.home / "gridflock.db").is_file()
-    assert any(Path(image.environment["NUMBA_CACHE_DIR"]).rglob("*.nbi"))
+    shipped, used = image.root / "opt/gridflock/kernels", Path(image.environment["NUMBA_CACHE_DIR"])
+    assert kernels(used) == kernels(shipped) != {}, "the daemon had to compile"
     assert image.start(health_check, **settings).wait(DEADLINE_S) != 0

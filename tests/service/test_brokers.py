@@ -93,7 +93,7 @@ def test_an_increase_waits_for_a_refused_reduction(
 
 
 def test_a_device_that_mosquittos_acl_denies_holds_up_only_its_neighbours(sqlite_url, tmp_path):
-    """Mosquitto 2.0.11 also hangs up after each refusal."""
+    """With max_queued_messages 0, Debian's Mosquitto 2.0.11 also hangs up after each refusal."""
 
     def set_acl(text):
         (tmp_path / "acl").write_text(f"topic readwrite #\n{text}")

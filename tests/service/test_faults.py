@@ -15,10 +15,10 @@ from gridflockd.control.planning import job, proposal
 from gridflockd.mqtt import receive_queue
 from gridflockd.mqtt.link import Link
 from gridflockd.service import daemon as daemon_module
-from gridflockd.service import leadership, recorder
+from gridflockd.service import leadership, plan_loop, recorder
 from gridflockd.service.clock import WallClock
 from gridflockd.store.state import Store
-from support.daemon import DaemonThread, Devices
+from support.daemon import DaemonProcess, DaemonThread, Devices
 from support.servers import DEADLINE_S, wait_until
 
 QUICK_RENEWALS = Settings(valid_minutes=0.05)
@@ -202,18 +202,33 @@ def test_a_clock_step_either_way_keeps_the_fleet_served(broker, devices, databas
         assert daemon.get("/readyz")[0] == 200
 
 
-def test_messages_are_acked_while_the_kernels_compile(broker, devices, sqlite_url, monkeypatch):
+def test_a_stopgap_gives_way_to_a_real_plan(broker, devices, sqlite_url, monkeypatch):
     seen = {}
 
     def compile_slowly():
-        devices.register("car")
-        seen["ack"] = devices.wait_ack("car")["status"]
+        devices.register("car", hours=4, energy_kwh=20)
+        devices.wait_power("car", 11)
         seen["ready"] = running.daemon.ready()
-        time.sleep(0.1)
-        seen["setpoints"] = list(devices.setpoints("car"))
 
     monkeypatch.setattr(daemon_module, "warm_up", compile_slowly)
+    monkeypatch.setattr(plan_loop, "LOADING_S", 0.1)
     running = DaemonThread(broker=broker.url, database=sqlite_url)
     with running:
-        devices.wait_power("car", 11)
-    assert seen == {"ack": "accepted", "ready": False, "setpoints": []}
+        assert running.wait_state("ok")["method"] == "exact"
+    assert seen == {"ready": False}
+
+
+def test_cars_are_served_under_a_limit_with_an_empty_kernel_cache(broker, devices, tmp_path):
+    empty = {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    (tmp_path / "site.toml").write_text("limit_kw = 11")
+    flags = ("--config", "site.toml", "--broker", broker.url)
+    with DaemonProcess(tmp_path, *flags, environment=empty) as daemon:
+        devices.wait_state("ok")
+        devices.register("first")
+        devices.wait_power("first", 11)
+        devices.register("second")
+        devices.wait_power("first", 5.5)
+        assert devices.wait_ack("second") and wait_until(lambda: devices.setpoints("second"))
+        assert daemon.wait_state("degraded", "compiling the solver")["method"] == "stopgap"
+        assert daemon.get("/readyz")[0] == 503
+        assert daemon.terminate() == 0

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-COMMANDS = ("run", "demo", "status", "device", "plan", "replay", "check")
+COMMANDS = ("run", "demo", "status", "device", "plan", "replay", "check", "compile")
 
 app = typer.Typer(
     name="gridflock",

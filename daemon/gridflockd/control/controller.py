@@ -181,6 +181,9 @@ class Controller:
         self.tick(now)
         self._replanner.adopt(outcome, self._now)
 
+    def plan_everyone(self) -> None:
+        self._pending.plan_everyone()
+
     def plan_failed(self, job: Job, reason: str, now: float) -> None:
         """Give up on a job. The next one does without the optimiser."""
         self._clock(now)

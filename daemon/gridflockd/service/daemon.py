@@ -10,6 +10,7 @@ from typing import Any, Self
 from gridflockd.address import Address
 from gridflockd.config import Config
 from gridflockd.control.controller import Controller
+from gridflockd.control.planning.stopgap import STOPGAP_REASON
 from gridflockd.control.warmup import warm_up
 from gridflockd.mqtt.broker import Broker
 from gridflockd.mqtt.embedded import EmbeddedBroker
@@ -91,10 +92,11 @@ class Daemon:
         elif not reasons and not self._term.is_connected:
             reasons.append("connecting to the broker")
         if status["devices"] and not self._compiled.is_set():
-            reasons.append("compiling the solver; new plans wait for it")
+            reasons.append(STOPGAP_REASON)
         if not reasons:
             return status
-        return status | {"state": "degraded", "reasons": [*reasons, *status["reasons"]]}
+        reasons = list(dict.fromkeys([*reasons, *status["reasons"]]))
+        return status | {"state": "degraded", "reasons": reasons}
 
     async def settled(self) -> int:
         """With a manual clock: commit and ack all that the broker has accepted, plan, and publish.

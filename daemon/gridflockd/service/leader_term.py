@@ -64,7 +64,7 @@ class LeaderTerm:
         return self.subscribed.is_set() and self.send_queue.is_connected
 
     async def run(self, compiled: asyncio.Event) -> None:
-        """Serve until cancelled. Messages are committed and acked while the kernels compile."""
+        """Serve until cancelled. Until the kernels are `compiled`, plans are stopgaps."""
         self.controller.set_listening(False, self._context.clock.now())
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._stay_connected("publish", self._publish))
@@ -76,9 +76,8 @@ class LeaderTerm:
             if not self._in_lock_step:
                 tasks.create_task(self._publisher.keep_sending())
                 tasks.create_task(self._publisher.keep_reporting())
-                await compiled.wait()
                 await self._recorder.recalled.wait()
-                tasks.create_task(self._plan_loop.run())
+                tasks.create_task(self._plan_loop.run(compiled))
 
     async def settle(self) -> None:
         """With a manual clock: take in, plan and publish all that is due at the present time."""

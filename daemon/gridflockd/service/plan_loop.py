@@ -4,9 +4,11 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 
 from gridflockd.control.controller import Controller
 from gridflockd.control.planning.job import Job, Outcome
+from gridflockd.control.planning.stopgap import STOPGAP
 from gridflockd.service.context import Context
 from gridflockd.service.waiting import wait
 from gridflockd.service.worker import in_thread
@@ -17,6 +19,8 @@ log = logging.getLogger(__name__)
 LONGEST_SLEEP_S = 0.5
 # A thread cannot be killed. With this many still overrunning, plans go straight to the fallback.
 MOST_OVERRUNNING = 2
+# Kernels that are cached load within this, and are worth the wait.
+LOADING_S = 2.5
 
 
 class PlanLoop:
@@ -27,11 +31,16 @@ class PlanLoop:
         self._controller = controller
         self._on_change = on_change
         self._overrunning: set[asyncio.Future[Outcome]] = set()
+        self._method: str | None = None
         self.wake = asyncio.Event()
 
-    async def run(self) -> None:
+    async def run(self, compiled: asyncio.Event) -> None:
         controller, clock = self._controller, self._context.clock
+        await wait(compiled, LOADING_S)
         async with asyncio.TaskGroup() as solves:
+            if not compiled.is_set():
+                self._method = STOPGAP
+                solves.create_task(self._end_stopgap(compiled))
             while True:
                 self.wake.clear()
                 controller.tick(clock.now())
@@ -49,6 +58,12 @@ class PlanLoop:
         """Plan until nothing more is wanted, for a caller that owns the clock."""
         while work := self._snapshot():
             await self._solve(*work)
+
+    async def _end_stopgap(self, compiled: asyncio.Event) -> None:
+        await compiled.wait()
+        self._method = None
+        self._controller.plan_everyone()
+        self.wake.set()
 
     async def _debounce(self) -> None:
         """Let more changes gather. The wait is fixed, so a steady stream cannot starve the plan."""
@@ -85,8 +100,8 @@ class PlanLoop:
         log.error("the plan failed", extra={"reason": reason})
 
     async def _in_thread(self, job: Job) -> Outcome:
-        if job.failure:  # The fallback has nothing to fall back on, so it takes what it takes.
-            return await in_thread("solve", job.solve)
+        if job.failure or self._method:  # These have nothing to fall back on, so no time limit.
+            return await in_thread("solve", partial(job.solve, self._method))
         if len(self._overrunning) >= MOST_OVERRUNNING:
             raise TimeoutError("earlier solves are still running")
         limit_s = self._context.config.solve_timeout_seconds

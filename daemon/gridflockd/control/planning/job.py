@@ -10,6 +10,7 @@ from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.stopgap import STOPGAP, share_evenly
 from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
 
 
@@ -36,7 +37,7 @@ class Job:
     failure: str | None = None
     """Why the optimiser must not be tried."""
 
-    def solve(self) -> Outcome:
+    def solve(self, method: str | None = None) -> Outcome:
         """Falls back rather than raise: devices that have a plan that still fits keep it."""
         started = time.perf_counter()
         snapshot, settings = self.snapshot, self.snapshot.settings
@@ -47,7 +48,8 @@ class Job:
         proposal, error = None, self.failure
         if error is None:
             try:
-                proposal = self._plan(selection, self._chosen(selection), settings.method)
+                method = method or settings.method
+                proposal = self._plan(selection, self._chosen(selection, method), method)
             except Exception as failure:
                 error = f"{type(failure).__name__}: {failure}"
         if proposal is None:
@@ -55,7 +57,9 @@ class Job:
         seconds = time.perf_counter() - started
         return Outcome(self, proposal, selection.overreserved, selection.frozen, error, seconds)
 
-    def _chosen(self, selection: Selection) -> Flags:
+    def _chosen(self, selection: Selection, method: str) -> Flags:
+        if method == STOPGAP:  # A plan from before the start is better than its own.
+            return selection.movable & self.snapshot.table.dirty
         if self.full:
             return selection.movable
         table, tree = self.snapshot.table, self.snapshot.conditions.tree
@@ -73,7 +77,8 @@ class Job:
         leftover = selection.around(chosen, watched)
         if not len(leftover.rows):
             return hold_at_zero(snapshot, leftover)
-        proposal = propose(snapshot, leftover, method)
+        plan = share_evenly if method == STOPGAP else propose
+        proposal = plan(snapshot, leftover, method)
         if not proposal.crowded_out.any() or len(proposal.rows) == selection.movable.sum():
             return proposal
         sizes = tree.totals(snapshot.table.node, selection.movable.astype(np.int64))
@@ -85,7 +90,7 @@ class Job:
         wider[proposal.rows] = True
         if wider.sum() == len(proposal.rows):
             return proposal
-        return propose(snapshot, selection.around(wider, watched), method)
+        return plan(snapshot, selection.around(wider, watched), method)
 
     def _fall_back(self, selection: Selection) -> Proposal:
         table, tree = self.snapshot.table, self.snapshot.conditions.tree
