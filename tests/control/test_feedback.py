@@ -213,7 +213,8 @@ def test_a_slow_car_is_noticed_through_readings_that_always_lag():
     rig.register("car", 8, 100, 11)
     rig.car_kw["car"] = lambda offered: min(offered, 7)
     rig.run(0.7, 300, lambda: rig.meter("car", rig.drawn["car"] - 7 * 200 / HOUR, late_s=200))
-    assert rig.retained["car"]["power_kw"] == approx(7, abs=0.05)
+    assert rig.retained["car"]["shortfall_kwh"] == approx(100 - 7 * 8, abs=0.5)
+    assert rig.retained["car"]["power_kw"] == approx(1.2 * 7, abs=0.05)
 
 
 def test_readings_of_the_stay_count_however_late_they_come():
@@ -238,7 +239,7 @@ def test_a_single_phase_car_on_a_three_phase_charger_stays_known_as_slow():
     rig.meter("car", 0)
     read = reporting_power(rig, "car", 3.7)
     rig.run(0.9, 120, read)
-    assert max(kw for _, _, kw in rig.schedule("car")) == 3.7
+    assert max(kw for _, _, kw in rig.schedule("car")) == 4.44
     rig.run(8, 120, read)
     assert rig.drawn["car"] == approx(18, abs=0.05)
 
@@ -256,7 +257,7 @@ def test_trying_full_power_again_never_makes_a_slow_car_wait(with_power):
     assert (rig.drawn["car"], rig.starts("car")) == (approx(7 * 7.9, abs=0.05), 1)
     assert all(sent["shortfall_kwh"] == approx(4, abs=0.2) for _, sent in rig.published[told:])
     offered = [sent["power_kw"] for _, sent in rig.published[told:]]
-    assert offered.count(11) >= 5 and offered.count(7) >= 5
+    assert offered.count(11) >= 5 and offered.count(8.4) >= 5
 
 
 @pytest.mark.parametrize("late_h", [1.001, 2])

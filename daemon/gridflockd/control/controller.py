@@ -57,7 +57,16 @@ class Controller:
         self.rejections = Rejections()
         views = self.views = Views(settings, table, signals, latest, history, self.rejections)
         self._persistence = Persistence(
-            settings, table, signals, updates, self._sessions.ended, queue, latest, history, views
+            settings,
+            table,
+            signals,
+            updates,
+            self._sessions.ended,
+            self._sessions.habits,
+            queue,
+            latest,
+            history,
+            views,
         )
         self._now = 0
         self._boundary_ms = 0
@@ -92,7 +101,7 @@ class Controller:
         gateway: str | None = None,
         retained: bool = False,
     ) -> None:
-        self._meters.check(reading, self._clock(now))
+        self._clock(now)
         if (row := self._sessions.find(device, gateway)) is not None:
             self._meters.read(row, reading, self._now, retained=retained)
 

@@ -24,6 +24,7 @@ from gridflockd.control.fleet.columns import (
     columns_with,
 )
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
+from gridflockd.control.fleet.habits import Ending, Habits
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.signal_updates import SignalUpdates
@@ -46,6 +47,7 @@ class Persistence:
     signals: Signals
     signal_updates: SignalUpdates
     ended: EndedSessions
+    habits: Habits
     queue: SetpointQueue
     latest: LatestPlan
     history: History
@@ -56,12 +58,14 @@ class Persistence:
 
     @property
     def unsaved(self) -> int:
-        return len(self.table.unsaved) + len(self.ended.unsaved) + len(self.signal_updates.unsaved)
+        owners = (self.table, self.ended, self.habits, self.signal_updates)
+        return sum(len(owner.unsaved) for owner in owners)
 
     def take_changes(self) -> list[Record]:
         names, self.signal_updates.unsaved = self.signal_updates.unsaved, set()
         records = _device_records(self.table, self.signals.tree)
         records += _departure_records(self.ended)
+        records += _habit_records(self.habits)
         records += _signal_records(self.signals, names)
         if (memo := self._memo()) != self._saved_memo:
             self._saved_memo = memo
@@ -80,6 +84,8 @@ class Persistence:
                     self.views.note_lost_site(value["site"], table.departure_ms.item(row))
             elif kind == "departure":
                 _restore_departure(self.ended, key, value)
+            elif kind == "habit":
+                self.habits.restore(key, [Ending(*ending[:2]) for ending in value["endings"]])
             elif kind == "signal" and self.settings.signal_units(key):
                 _restore_signal(signals, key, value)
             elif kind == "planner":
@@ -165,6 +171,12 @@ def _departure_records(ended: EndedSessions) -> list[Record]:
 def _restore_departure(ended: EndedSessions, device: str, value: dict[str, Any]) -> None:
     ended.add(device, EndedSession(*(value[name] for name in EndedSession._fields)))
     ended.unsaved.discard(device)
+
+
+def _habit_records(habits: Habits) -> list[Record]:
+    keys, habits.unsaved = habits.unsaved, set()
+    found = ((key, list(map(list, habits.of.get(key, ())))) for key in keys)
+    return [Record("habit", key, {"endings": each} if each else None) for key, each in found]
 
 
 def _signal_records(signals: Signals, names: Iterable[str]) -> list[Record]:

@@ -56,6 +56,10 @@ _pending = _owned_by("fleet/pending.py")
 _registration = _owned_by("intake/sessions.py")
 _energy = _owned_by("fleet/energy.py")
 _meter = _owned_by("intake/meters.py")
+_clock = _owned_by("intake/clocks.py")
+_reading = _owned_by("intake/readings.py")
+_register = _owned_by("intake/registers.py")
+_habit = _owned_by("intake/endings.py")
 _car = _owned_by("intake/car_model.py")
 _plan = _owned_by("planning/adoption.py")
 _published = _owned_by("setpoints/queue.py")
@@ -116,27 +120,72 @@ class Columns:
 
     # The meter.
     read_ms: Ints = _meter(0, STORED | RESET | COPIED)
-    register_kwh: Floats = _meter(0.0, STORED | RESET)
-    stray_kwh: Floats = _meter(-1.0, STORED | RESET)
-    """A reading out of line with the register: a glitch, or the first of a new count."""
-    leap_kwh: Floats = _meter(0.0, STORED | RESET)
-    """The register's last step, if it was more than the device can draw."""
-    measured_kw: Floats = _meter(-1.0, STORED | RESET)
+    """When its last reading was taken, on our clock."""
     cadence_ms: Ints = _meter(0, STORED | RESET)
     quiet_ms: Ints = _meter(FOREVER, RESET)
     """When the device will count as silent."""
 
+    # The meter's clock.
+    stamp_ms: Ints = _clock(0, RESET)
+    stamp_heard_ms: Ints = _clock(0, RESET)
+    skew_ms: Ints = _clock(0, STORED | RESET)
+    """What to add to its stamps."""
+
+    # The meter's power and state of charge.
+    measured_kw: Floats = _reading(-1.0, STORED | RESET)
+    power_distrusted: Flags = _reading(False, STORED | RESET)
+    seen_offer_milliwatt: Ints = _reading(0, RESET)
+    seen_offer_ms: Ints = _reading(0, RESET)
+    """Since when readings have found about that offer in force."""
+    read_soc_percent: Floats = _reading(-1.0, STORED | RESET)
+    soc_gap_kwh: Floats = _reading(0.0, STORED | RESET | COPIED)
+    """What the state of charge adds to the registered energy."""
+
+    # The meter's register.
+    register_state: NDArray[np.int8] = _register(np.int8(0), STORED | RESET)
+    register_kwh: Floats = _register(0.0, STORED | RESET)
+    lacks_register: Flags = _register(False, STORED | RESET)
+    counts_charge: Flags = _register(False, STORED | RESET)
+    """Its register is the state of charge, as energy drawn."""
+    stray_kwh: Floats = _register(-1.0, STORED | RESET)
+    """A reading out of line with the register: a glitch, or the first of a new count."""
+    leap_kwh: Floats = _register(0.0, STORED | RESET)
+    """The register's last step, if it was more than the device can draw between two readings."""
+    step_kwh: Floats = _register(0.0, STORED | RESET)
+    """The largest of those leaps."""
+    moved_ms: Ints = _register(0, STORED | RESET)
+    owed_kwh: Floats = _register(0.0, STORED | RESET)
+    """The most that setpoints or power suggest for the time since the register moved."""
+    bridged_kwh: Floats = _register(0.0, STORED | RESET)
+    """The part of `metered_kwh` that the register has yet to confirm."""
+
     # How the car really behaves.
-    trial_asked_kwh: Floats = _car(0.0, STORED | RESET)
-    trial_drawn_kwh: Floats = _car(0.0, STORED | RESET)
-    trial_h: Floats = _car(0.0, STORED | RESET)
+    car_state: NDArray[np.int8] = _car(np.int8(0), STORED | RESET | COPIED)
     cap_milliwatt: Ints = _car(0, STORED | RESET | COPIED, "cap_mw")
-    """The power that a slow car really takes; zero for a car that takes what it is offered."""
-    capped_ms: Ints = _car(0, STORED)
-    probing: Flags = _car(False, STORED | RESET)
-    """Its cap is lifted for a trial, and `uptake` stands in for it."""
+    """The most that a slow car is offered; zero for none."""
     uptake: Floats = _car(1.0, STORED | RESET | COPIED)
     """The share of its setpoint that the car really draws."""
+    wakes_milliwatt: Ints = _car(0, STORED | RESET | COPIED)
+    """The least that it is offered, since it has ignored less."""
+    drew_milliwatt: Ints = _car(0, STORED | RESET)
+    """The lowest offer under which it has drawn."""
+    held_kw: Floats = _car(0.0, STORED | RESET)
+    held_offer_kw: Floats = _car(0.0, STORED | RESET)
+    """What it took and was offered in the trial that showed it to take less."""
+    idle_h: Floats = _car(0.0, STORED | RESET)
+    due_again_ms: Ints = _car(0, STORED | RESET)
+    lost_kwh: Floats = _car(0.0, STORED | RESET)
+    """What it left of its offers while it was drawing."""
+    trial_h: Floats = _car(0.0, RESET)
+    trial_asked_kwh: Floats = _car(0.0, RESET)
+    trial_drawn_kwh: Floats = _car(0.0, RESET)
+    trial_measured_kwh: Floats = _car(0.0, RESET)
+
+    # The margin that earlier sessions suggest, and how many of those there were.
+    early_ms: Ints = _habit(0, STORED | COPIED)
+    slowness: Floats = _habit(0.0, STORED | COPIED)
+    driver_sessions: Ints = _habit(0, STORED)
+    site_sessions: Ints = _habit(0, STORED)
 
     # What the latest plan wants.
     target: Ints = _plan(0, RESET | COPIED | PIECES)

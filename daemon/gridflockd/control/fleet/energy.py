@@ -4,6 +4,7 @@ import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Curve, Flags, Floats, Ints, Pieces
 from gridflockd.control.fleet.columns import Columns
+from gridflockd.control.fleet.states import Car
 from gridflockd.control.fleet.table import DeviceTable
 
 NEGLIGIBLE_KWH = 0.001
@@ -96,19 +97,24 @@ def clear_drift(table: DeviceTable, rows: Flags) -> None:
     table.drift_kwh[rows] = 0
 
 
+def target_kwh(table: Columns, rows: Ints) -> Floats:
+    """The energy to store in the whole session."""
+    return table.energy_kwh[rows] + table.soc_gap_kwh[rows]
+
+
 def drawn_kwh(table: Columns, rows: Ints, now: int) -> Floats:
     """The metered energy, and since the last reading what was asked for, up to the target."""
     metered = table.metered_kwh[rows]
     asked = table.asked_kwh[rows] + uncounted(table, rows, now)[0]
-    estimate = metered + asked * table.uptake[rows]
+    estimate = metered + asked * table.uptake[rows] * (table.car_state[rows] < Car.FULL)
     return np.maximum(
-        metered, np.minimum(estimate, table.energy_kwh[rows] / table.efficiency[rows])
+        metered, np.minimum(estimate, target_kwh(table, rows) / table.efficiency[rows])
     )
 
 
 def remaining_kwh(table: Columns, rows: Ints, now: int) -> Floats:
     """The energy still to be stored. A device that has stopped is not started again for a crumb."""
-    target = table.energy_kwh[rows]
+    target = target_kwh(table, rows)
     remaining = target - drawn_kwh(table, rows, now) * table.efficiency[rows]
     crumb = np.maximum(_TOP_UP_KWH, METER_TOLERANCE * target * (table.read_ms[rows] > 0))
     nearly = ((remaining > 0) & (remaining <= crumb) & (remaining < target / 2)).nonzero()[0]

@@ -10,7 +10,7 @@ from gridflockd.control.base.phases import wiring_of
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.base.times import format_time
-from gridflockd.control.intake.meters import FUTURE_MS
+from gridflockd.control.intake.clocks import FUTURE_MS
 
 
 class CheckedRegistration(NamedTuple):

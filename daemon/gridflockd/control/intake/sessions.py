@@ -11,9 +11,10 @@ from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import ENDED, UNPLANNED
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
+from gridflockd.control.fleet.habits import Habits
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
-from gridflockd.control.intake import car_model
+from gridflockd.control.intake import car_model, endings, readings
 from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.registration import CheckedRegistration, check_registration
 from gridflockd.control.planning import adoption
@@ -46,6 +47,7 @@ class Sessions:
         self._prefixes = {name: kept.device_prefix for name, kept in settings.gateways.items()}
         self._kept_prefixes = tuple(self._prefixes.values())
         self.ended = EndedSessions(settings.max_devices, durable=table.durable)
+        self.habits = Habits(settings.max_devices, durable=table.durable)
         self.finished: list[Finished] = []
         self.due_ms = FOREVER
         self.id_seed = 0.0
@@ -215,6 +217,7 @@ class Sessions:
         if checked.soc_percent != table.soc_percent[row]:
             drawn_kwh = energy.drawn_kwh(table, np.array([row]), now).item()
             table.soc_stored_kwh[row] = drawn_kwh * table.efficiency[row]
+            readings.forget_charge(table, row)
         if checked.target_soc_percent < 0:
             return checked
         return checked._replace(energy_kwh=checked.energy_kwh + table.soc_stored_kwh.item(row))
@@ -248,6 +251,8 @@ class Sessions:
         table.departure_ms[row] = table.closes_ms[row] = windows[-1][1]
         table.windows[row] = table.pieces.store_one(windows if len(windows) > 1 else [])
         table.missed_kwh[row] = 0
+        car_model.rouse(table, row)
+        endings.set_margin(table, self.habits, self._signals.tree, row)
         table.set_stage(row, UNPLANNED)
         self._queue.await_plan(row)
         table.revise(row)
@@ -270,6 +275,7 @@ class Sessions:
 
     def _end(self, rows: Ints, now: int) -> None:
         table = self._table
+        endings.learn(table, self.habits, self._signals.tree, rows, now)
         drawn = energy.drawn_kwh(table, rows, now)
         missed = table.missed_kwh[rows]
         shortfall = np.where(missed > 0, missed, energy.remaining_kwh(table, rows, now))

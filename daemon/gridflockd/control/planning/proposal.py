@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-import gridflock
 from gridflockd.control.base.curves import (
-    KW,
+    FOREVER,
     Flags,
     Floats,
     Ints,
@@ -17,16 +16,17 @@ from gridflockd.control.base.curves import (
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.expiry_power import share_expiry_power
-from gridflockd.control.planning.request import Needs, expected_load, plan_fleet, running_state
+from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.rounding import (
     changed_schedules,
     first_difference,
     fit_exactly,
     is_as_good,
-    whole_numbers,
 )
+from gridflockd.control.planning.rounds import Rounds, in_order, stages_of
 from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.setpoints.validity import expiry_ms
 
 
@@ -59,6 +59,8 @@ class Proposal:
     threshold: Floats
     expiry_milliwatt: Ints
     summary: Summary
+    review_ms: int = FOREVER
+    """When these rows must be planned again, although nothing has happened."""
 
 
 def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
@@ -70,26 +72,18 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         demand_kw=snapshot.conditions.demand_kw + leftover.others_kw,
     )
     needs = Needs.of(table, rows, now)
+    stages = stages_of(snapshot, rows, needs)
     expected_kw = np.zeros(len(conditions.demand_kw))
     if snapshot.coming is not None and method != "fallback":
-        expected_kw, conditions = expected_load(snapshot, snapshot.coming, conditions, needs)
+        expected_kw, conditions = expected_load(
+            snapshot, snapshot.coming, conditions, stages.wished()
+        )
     old = table.pieces.load(table.target[rows]).clip(now)
-    result = plan_fleet(
-        settings,
-        conditions,
-        needs.fleet(now),
-        devices=gridflock.Devices(
-            site=np.where(table.node[rows] == conditions.tree.root, -1, table.node[rows]),
-            min_power_kw=table.min_milliwatt[rows] / KW,
-            priority=np.where(needs.overdue, table.priority[rows].min() - 1, table.priority[rows]),
-            efficiency=needs.stored_share,
-        ),
-        running=running_state(snapshot, rows, old),
-        expected_kw=expected_kw,
-        method=method,
-        occupied=conditions.tree.above(table.node[rows]),
-    )
-    new = whole_numbers(result.segments, table.min_milliwatt[rows], needs.power_milliwatt, now)
+    result = Rounds(snapshot, conditions, rows, old, expected_kw, method).schedule(stages)
+    new, last_call = result.pieces, result.calls[-1]
+    fleet_kw = new.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
+    if len(standby := standby_offers(snapshot, conditions.room, rows, needs, new)):
+        new = in_order(new, standby)
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
     if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
         changed[:] = False
@@ -106,14 +100,15 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         expiry_milliwatt=_expiry_power(snapshot, leftover, needs),
         summary=Summary(
             conditions.edges_ms,
-            result.aggregate_kw + leftover.others_kw,
+            fleet_kw + leftover.others_kw,
             expected_kw,
-            result.levels,
+            last_call.levels,
             conditions.objective is not None,
-            result.method,
-            float(result.gap) if method != "fallback" else None,
-            result.notes,
+            last_call.method,
+            max(float(call.gap) for call in result.calls) if method != "fallback" else None,
+            last_call.notes,
         ),
+        review_ms=result.review_ms,
     )
 
 

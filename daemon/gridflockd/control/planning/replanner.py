@@ -11,6 +11,7 @@ from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.adoption import Adoption
 from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
+from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.planning.shedding import rows_to_pause
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.setpoints.allowances import Allowances
@@ -136,6 +137,7 @@ class Replanner:
         self._adoption.stop_overreserved(outcome, now)
         self._reconcile(job, proposal.rows)
         self._queue.retry_waiting()
+        self._pending.plan_everyone_by(max(proposal.review_ms, now + _CATCH_UP_MS))
         if job.full:
             self._next_full_ms = now + _REST_FACTOR * (now - job.snapshot.now)
         if outcome.error is not None:
@@ -158,7 +160,10 @@ class Replanner:
         live = table.live()
         last = int(table.closes_ms.max(initial=now, where=live))
         end = -(-max(last, horizon) // slot) * slot
-        stays = np.append(table.arrival_ms[live], table.closes_ms[live])
+        rows = live.nonzero()[0]
+        due = table.departure_ms[rows] - margin_ms(settings, table, rows)
+        early = due[(due > now) & (due < table.departure_ms[rows])]
+        stays = np.concatenate([table.arrival_ms[rows], table.closes_ms[rows], early])
         coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
         return Snapshot(
             settings,

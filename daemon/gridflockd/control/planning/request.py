@@ -11,6 +11,7 @@ from gridflockd.control.base.curves import HOUR_MS, KW, UNLIMITED, Flags, Floats
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import Columns
+from gridflockd.control.fleet.states import Car
 from gridflockd.control.planning.forecast import Cohorts, look_ahead
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.signals.signals import Conditions
@@ -26,6 +27,7 @@ def plan_fleet(
     expected_kw: Floats | float = 0.0,
     method: str | None = None,
     occupied: Flags | None = None,
+    tie_break: str = "flattest",
 ) -> gridflock.Schedule:
     """Schedule a fleet whose hours count from the conditions' first edge.
 
@@ -49,7 +51,7 @@ def plan_fleet(
         expected_kw=expected_kw,
     )
     policy = gridflock.Policy(
-        tie_break=settings.tie_break or "flattest",
+        tie_break=settings.tie_break or tie_break,
         min_on_h=settings.min_on_minutes / 60,
         min_off_h=settings.min_off_minutes / 60,
         method=method or settings.method,
@@ -97,12 +99,15 @@ class Needs:
     stored_share: Floats
     """The energy stored for each kWh of setpoint."""
     power_milliwatt: Ints
+    least_milliwatt: Ints
     windows: Pieces
     overdue: Flags
 
     @staticmethod
     def of(table: Columns, rows: Ints, now: int) -> Needs:
         remaining, power = energy.remaining_kwh(table, rows, now), table.usable_milliwatt(rows)
+        remaining *= table.car_state[rows] < Car.FULL
+        least = np.maximum(table.min_milliwatt[rows], table.wakes_milliwatt[rows]).clip(0, power)
         stored_share = table.efficiency[rows] * table.uptake[rows]
         windows = energy.windows(table, rows).clip(now)
         overdue = table.missed_kwh[rows] > 0
@@ -112,7 +117,7 @@ class Needs:
             end = np.minimum(now + length, table.closes_ms[rows[late]])
             extra = Pieces(late, np.full(len(late), now), end, late).clip(now)
             windows = Pieces.join(windows, extra)
-        return Needs(remaining, stored_share, power, windows, overdue)
+        return Needs(remaining, stored_share, power, least, windows, overdue)
 
     def fleet(self, now: int) -> gridflock.Fleet:
         start_h, end_h = (self.windows.start - now) / HOUR_MS, (self.windows.end - now) / HOUR_MS
@@ -121,14 +126,12 @@ class Needs:
             return gridflock.Fleet(start_h, end_h, self.energy_kwh, power_kw)
         return gridflock.Fleet.from_windows(owner, start_h, end_h, self.energy_kwh, power_kw)
 
+    def possible_kwh(self) -> Floats:
+        hours = self.windows.hours(len(self.power_milliwatt))
+        return hours * self.power_milliwatt / KW * self.stored_share
+
     def unreachable_kwh(self) -> Floats:
-        possible = (
-            self.windows.hours(len(self.power_milliwatt))
-            * self.power_milliwatt
-            / KW
-            * self.stored_share
-        )
-        return np.maximum(self.energy_kwh - possible, 0)
+        return np.maximum(self.energy_kwh - self.possible_kwh(), 0)
 
 
 def expected_load(
@@ -167,9 +170,10 @@ def expected_load(
     return np.append(outlook.expected_kw, 0)[slot], conditions
 
 
-def running_state(snapshot: Snapshot, rows: Ints, old: Pieces) -> gridflock.Running:
+def running_state(snapshot: Snapshot, rows: Ints, old: Pieces, current: Flags) -> gridflock.Running:
+    """Of a car that has several stages, only the `current` one is running."""
     table, now = snapshot.table, snapshot.now
-    switched = energy.last_switch_ms(table, rows, now)
+    switched = energy.last_switch_ms(table, rows, now) * current
     return gridflock.Running(
         segments=gridflock.Segments(
             np.concatenate([[0], old.counts(len(rows)).cumsum()]),
@@ -177,7 +181,7 @@ def running_state(snapshot: Snapshot, rows: Ints, old: Pieces) -> gridflock.Runn
             (old.end - now) / HOUR_MS,
             old.power / KW,
         ),
-        power_kw=energy.power_before(table, rows, now) / KW,
+        power_kw=energy.power_before(table, rows, now) * current / KW,
         since_h=np.where(switched > 0, np.maximum(now - switched, 0) / HOUR_MS, np.inf),
         previous_kw=snapshot.previous_kw,
         peak_so_far_kw=snapshot.peak_kw,

@@ -6,21 +6,26 @@ from typing import Any
 import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Ints, to_ms
+from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import UNPLANNED
+from gridflockd.control.fleet.states import Car
 from gridflockd.control.fleet.table import DeviceTable
-from gridflockd.control.intake.car_model import is_stalled
 from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.setpoints.batch import held_setpoints
 from gridflockd.control.signals.signals import Signals
+from gridflockd.control.views import cars
 from gridflockd.control.views.values import figure, schedule_json
 
 _FULL_MILLIWATT = 1000
 
 
 class DeviceViews:
-    def __init__(self, table: DeviceTable, signals: Signals, latest: LatestPlan) -> None:
+    def __init__(
+        self, settings: Settings, table: DeviceTable, signals: Signals, latest: LatestPlan
+    ) -> None:
+        self._settings = settings
         self._table = table
         self._signals = signals
         self._latest = latest
@@ -83,6 +88,7 @@ class DeviceViews:
             "threshold": figure(table.threshold[row]),
             "level": self._level(moment),
         }
+        view |= cars.facts(self._settings, table, row)
         return view | {"reason": " ".join(self._sentences(row, view, moment))}
 
     def _at_risk(self) -> Flags:
@@ -107,8 +113,9 @@ class DeviceViews:
             "unplanned": table.untold[rows],
             "silent": table.silent[rows],
             "overdue": table.missed_kwh[rows] > 0,
-            "charging": table.told_milliwatt[rows] > 0,
-            "done": energy.remaining_kwh(table, rows, now) < energy.NEGLIGIBLE_KWH,
+            "charging": (table.told_milliwatt[rows] > 0) & (table.car_state[rows] < Car.FULL),
+            "done": (energy.remaining_kwh(table, rows, now) < energy.NEGLIGIBLE_KWH)
+            | (table.car_state[rows] == Car.FULL),
             "away": ~present,
         }
         state = np.select(list(states.values()), list(states), "waiting")
@@ -136,13 +143,9 @@ class DeviceViews:
 
     def _sentences(self, row: int, view: dict[str, Any], now: int) -> list[str]:
         table, state = self._table, view["state"]
-        sentences = [_PLAIN_STATES.get(state) or self._why(row, view, now)]
-        if is_stalled(table, row):
-            sentences.append("The car draws nothing, so it is offered only a trickle.")
-        elif table.cap_milliwatt[row]:
-            sentences.append(
-                f"It is planned at the {table.cap_milliwatt[row] / KW:g} kW that it draws."
-            )
+        resting = state in ("done", "waiting") and table.car_state[row] >= Car.FULL
+        sentences = [] if resting else [_PLAIN_STATES.get(state) or self._why(row, view, now)]
+        sentences += cars.sentences(table, row, view)
         if view["shortfall_kwh"] and state != "overdue":
             sentences.append(f"It will be {view['shortfall_kwh']:.2f} kWh short at its departure.")
         return sentences
@@ -172,7 +175,7 @@ class DeviceViews:
             return f"{doing}: {fact}, where devices share the load and take turns."
         if charging == (side == "below"):
             return f"{doing}: {fact}."
-        return f"{doing} to respect a limit, a minimum or its previous plan, although {fact}."
+        return f"{doing} to respect a limit, minimum, margin or earlier plan, although {fact}."
 
     def _full_node(self, row: int, now: int) -> str | None:
         """The lowest limit above a device that leaves no room for it to go higher."""

@@ -14,6 +14,7 @@ from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.signals.signals import Signals
+from gridflockd.control.views.cars import distrusted_meters
 from gridflockd.control.views.devices import DeviceViews
 from gridflockd.control.views.values import figure
 
@@ -32,8 +33,7 @@ class Views(DeviceViews):
         history: History,
         rejections: Rejections,
     ) -> None:
-        super().__init__(table, signals, latest)
-        self._settings = settings
+        super().__init__(settings, table, signals, latest)
         self._history = history
         self._rejections = rejections
         self._reasons: dict[str, str] = {}
@@ -60,10 +60,11 @@ class Views(DeviceViews):
         live, reasons = table.live(), self._degradations(now)
         measured_kw = table.measured_kw[table.measured_kw >= 0]
         rejection = self._rejections.last
+        notes = self._price_notes(now) + distrusted_meters(table) + self._signals.notes(now)
         return {
             "state": "degraded" if reasons else "ok",
             "reasons": reasons,
-            "notes": (self._price_notes(now) + self._signals.notes(now))[:_MOST_REASONS],
+            "notes": notes[:_MOST_REASONS],
             "devices": table.sessions,
             "charging": int(np.count_nonzero(live & (table.told_milliwatt > 0))),
             "at_risk": int(np.count_nonzero(live & self._at_risk())),
