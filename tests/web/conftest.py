@@ -58,7 +58,7 @@ def fleet(tmp_path_factory):
 
     `hurried` fills the garage and is 15 kWh short. Everyone else waits.
     """
-    planning = {"sites": SITES, "limit_kw": 500}
+    planning = {"sites": SITES, "limit_kw": 500, "tie_break": "flattest"}
     with Running(tmp_path_factory, planning=planning) as running:
         at, car = running.at, running.car
         prices = [0.3, 0.1] + [0.2] * 46

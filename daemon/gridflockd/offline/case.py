@@ -14,7 +14,7 @@ from gridflockd.control.base.times import format_time
 from gridflockd.control.signals.intervals import Intervals
 from gridflockd.control.signals.signals import Signals
 from gridflockd.files.numbers import Floats
-from gridflockd.files.session_log import Sessions
+from gridflockd.files.session_log import MAX_STAY_DAYS, Sessions
 
 MAX_SLOTS = 2_000_000
 
@@ -95,6 +95,19 @@ class Case:
     def wanted_kwh(self) -> Floats:
         """The energy that each session has to draw, losses included."""
         return self.sessions.energy_kwh / self.settings.efficiency
+
+    @cached_property
+    def stated(self) -> tuple[Floats, Floats]:
+        """The departures and energies that drivers gave on arrival. Where the log has none that
+        could have been registered, they are the true ones."""
+        log = self.sessions
+        stay_s = log.stated_departure_s - log.arrival_s
+        known = (stay_s >= 1) & (stay_s <= MAX_STAY_DAYS * 86_400)
+        energy_kwh = np.where(log.stated_energy_kwh >= 0, log.stated_energy_kwh, log.energy_kwh)
+        return (
+            np.where(known, log.stated_departure_s, log.departure_s),
+            np.minimum(energy_kwh, self.settings.max_energy_kwh),
+        )
 
     def gaps(self) -> list[str]:
         """A sentence for each signal that does not cover the sessions."""

@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 from gridflockd.control.base.inputs import Registration
 from gridflockd.control.base.outputs import Setpoint
+from gridflockd.control.base.settings import Settings
 from gridflockd.control.controller import Controller
 from gridflockd.control.planning.forecast import HISTORY_S
 from gridflockd.control.signals.intervals import Intervals
+from gridflockd.files.numbers import Floats
 from gridflockd.files.session_log import MAX_STAY_DAYS
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
@@ -19,8 +21,8 @@ from gridflockd.offline.charging import Charging
 DAY_AHEAD_AT = time(13)
 
 _DAY_S = 86_400
-# Simulated devices never fall silent and no message is lost, so nothing needs renewing.
-_OVERRIDES = {"valid_minutes": 1e6, "max_stay_days": MAX_STAY_DAYS + 1, "overstay_hours": 0.0}
+# Ideal devices never fall silent and no message is lost, so nothing needs renewing.
+_NEVER_RENEWED = {"valid_minutes": 1e6}
 
 
 @dataclass
@@ -33,10 +35,10 @@ class Replayed:
 def run_controller(
     case: Case, progress: Callable[[float], None] | None = None, *, known_prices: bool = False
 ) -> Replayed:
-    """Devices register on arrival and follow their schedules exactly."""
-    controller = Controller(case.settings.model_copy(update=_OVERRIDES), durable=False)
-    log, signals, devices = case.sessions, _Publisher(case, known_prices), _Devices()
-    history = _History(case)
+    """Devices register on arrival, have no meter, and follow their schedules exactly."""
+    controller = Controller(settings_for(case).model_copy(update=_NEVER_RENEWED), durable=False)
+    log, signals, devices = case.sessions, Publisher(case, known_prices), _Devices()
+    history, truth = History(case), (log.departure_s, log.energy_kwh)
     arrivals_s = [*log.arrival_s.tolist(), math.inf]
     now_s, all_gone_s, row, steps = case.start_s, case.start_s, 0, 0
     faults = Counter[str]()
@@ -44,13 +46,9 @@ def run_controller(
         signals.publish(controller, now_s)
         history.teach(controller, now_s)
         while arrivals_s[row] <= now_s:
-            controller.register(str(row), _registration(case, row), now_s)
+            controller.register(str(row), registration(case, row, truth), now_s)
             all_gone_s, row = max(all_gone_s, log.departure_s[row]), row + 1
-        while job := controller.snapshot(now_s):
-            outcome = job.solve()
-            controller.adopt(outcome, now_s)
-            if outcome.error:
-                faults[outcome.error] += 1
+        faults.update(make_plans(controller, now_s))
         for setpoint in controller.step(now_s):
             devices.obey(setpoint, now_s)
         steps += 1
@@ -61,16 +59,32 @@ def run_controller(
     return Replayed(devices.finish(), steps, faults)
 
 
-def _registration(case: Case, row: int) -> Registration:
+def settings_for(case: Case) -> Settings:
+    longest = {"max_stay_days": MAX_STAY_DAYS + 1, "overstay_hours": 0.0}
+    return case.settings.model_copy(update=longest)
+
+
+def make_plans(controller: Controller, now_s: float) -> Iterator[str]:
+    """Yields each failure of the solver."""
+    while job := controller.snapshot(now_s):
+        outcome = job.solve()
+        controller.adopt(outcome, now_s)
+        if outcome.error:
+            yield outcome.error
+
+
+def registration(case: Case, row: int, told: tuple[Floats, Floats]) -> Registration:
+    """`told` has the departures and the energies."""
     log = case.sessions
+    departure_s, energy_kwh = (column[row] for column in told)
     return Registration(
-        windows=((float(log.arrival_s[row]), float(log.departure_s[row])),),
-        energy_kwh=float(log.energy_kwh[row]),
+        windows=((float(log.arrival_s[row]), float(departure_s)),),
+        energy_kwh=float(energy_kwh),
         power_kw=float(log.power_kw[row]),
         min_power_kw=float(log.min_power_kw[row]),
         site=log.site[row] if log.site[row] in case.settings.sites else None,
         priority=int(log.priority[row]),
-        session_id=None,
+        driver=log.driver[row] or None,
     )
 
 
@@ -102,7 +116,7 @@ class _Devices:
                 )
 
 
-class _History:
+class History:
     """Sessions from before the replayed range, each told to the forecast once it has ended."""
 
     def __init__(self, case: Case) -> None:
@@ -119,7 +133,7 @@ class _History:
             controller.forecast.learn(past.arrival_s, past.departure_s, drawn_kwh, past.power_kw)
 
 
-class _Publisher:
+class Publisher:
     """Sends the signals once a day, when a day-ahead market gives out tomorrow's prices.
 
     Demand and carbon stand for their own forecasts, and always cover the horizon.

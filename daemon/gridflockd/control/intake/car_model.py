@@ -56,9 +56,9 @@ TRANSITIONS: dict[Car, dict[Finding, Car]] = {
 """A finding that a state does not list changes nothing."""
 
 _IDLE = (Car.WAKING, Car.FULL, Car.ASLEEP)
-_ALL, _MOST = 0.85, 0.7
+_ALL, _MOST = 0.85, 0.72
 """Shares of an offer."""
-_RISE, _FALL, _NOISE = 1.1, 0.85, 0.03
+_RISE, _FALL, _NOISE = 1.1, 0.87, 0.03
 """Changes of a power that count."""
 _HEADROOM = 1.2
 """A cap over what the car takes. A car that takes all of that has clearly risen."""
