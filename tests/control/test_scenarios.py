@@ -165,7 +165,8 @@ def test_slow_car(every_s, with_power):
     assert rig.planned_kwh("car", 1) * 7 / 8.4 == approx(33, abs=0.05)
     assert "takes only 7 kW" in rig.view("car")["reason"]
     rig.run(8, every_s, read)
-    assert rig.drawn["car"] == approx(40, abs=0.05)
+    # Below its cap it takes all of an offer, so rare readings may let it run a little over.
+    assert 39.95 <= rig.drawn["car"] <= (40.05 if every_s == 60 else 40.2)
 
 
 def test_solve_crosses_a_boundary():

@@ -106,6 +106,7 @@ def realistic(log: Sessions, seed: int) -> tuple[Sessions, list[Traits]]:
     only where it does not say."""
     random, count = np.random.default_rng(seed), len(log)
     early_s = random.uniform(1, 3, count) * 3600 * (random.random(count) < 1 / 3)
+    promised_s = log.departure_s + early_s.round()
     asked_kwh = log.energy_kwh * random.uniform(1.1, 1.5, count)
     kinds = [log.power_kw <= _SINGLE_PHASE_KW, log.power_kw <= _THREE_PHASE_KW]
     least_kw = np.minimum(np.select(kinds, _LEAST_KW, 0.0), log.power_kw)
@@ -113,9 +114,7 @@ def realistic(log: Sessions, seed: int) -> tuple[Sessions, list[Traits]]:
     log = replace(
         log,
         min_power_kw=np.where(log.min_power_kw > 0, log.min_power_kw, least_kw),
-        stated_departure_s=np.where(
-            np.isnan(stated_s), log.departure_s + early_s.round(), stated_s
-        ),
+        stated_departure_s=np.where(np.isnan(stated_s), promised_s, stated_s),
         stated_energy_kwh=np.where(np.isnan(stated_kwh), asked_kwh, stated_kwh),
     )
     cut_s = random.uniform(log.arrival_s, log.departure_s)
