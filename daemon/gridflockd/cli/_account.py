@@ -22,6 +22,11 @@ def show_readings(readings: Sequence[Reading], as_json: bool) -> None:
         typer.echo("\n  ".join(describe(reading)), err=as_json)
     if not as_json:
         typer.echo()
+    show_warnings(_warnings_of(readings))
+
+
+def _warnings_of(readings: Sequence[Reading]) -> list[str]:
+    return [warning for reading in readings for warning in reading.warnings]
 
 
 def show_warnings(warnings: Sequence[str]) -> None:
@@ -37,7 +42,7 @@ def show_json(
         "skipped": len(readings[0].unusable),
         **result.as_json(),
         **more,
-        "warnings": warnings,
+        "warnings": [*warnings, *_warnings_of(readings)],
         "unusable_rows": unusable_rows(readings),
     }
     typer.echo(json.dumps(summary, indent=2))

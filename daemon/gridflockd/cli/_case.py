@@ -2,6 +2,7 @@
 
 import math
 from datetime import date, datetime, time, timedelta
+from pathlib import Path
 from typing import cast
 from zoneinfo import ZoneInfo
 
@@ -25,6 +26,7 @@ from gridflockd.files.series import Kind, read_series
 from gridflockd.files.session_log import Sessions, read_sessions
 from gridflockd.files.stamps import YEARS
 from gridflockd.offline.case import MAX_SLOTS, Case
+from gridflockd.protocol.feed_series import unmatched
 
 _SHORT_NAMES = {
     "energy": "energy_kwh",
@@ -37,6 +39,7 @@ _SHORT_NAMES = {
     "duration": "duration",
 }
 _LARGEST_VALUE = 1e9
+_SIGNALS: dict[str, Kind] = {"price": "prices", "demand": "demand", "carbon": "carbon"}
 _KINDS = ("sessions", "prices", "demand", "carbon")
 
 
@@ -59,16 +62,9 @@ def load_case(options: FileOptions, forecast: bool | None = None) -> tuple[Case,
         if options.power_kw and options.power_kw > settings.max_power_kw:
             fail(f"--power-kw: above max_power_kw ({settings.max_power_kw:g}); is it in watts?")
         hints = _hints(options, settings)
-        log, reading = read_sessions(
-            options.sessions,
-            hints,
-            power_kw=options.power_kw,
-            max_power_kw=settings.max_power_kw,
-            max_energy_kwh=settings.max_energy_kwh,
-            sites=settings.sites,
-        )
+        log, signals, readings = _read_files(options, settings, hints)
+        reading = readings[0]
         sessions, earlier = _date_range(log, options, ZoneInfo(settings.timezone), reading)
-        signals, readings = _signals(options, hints)
         case = Case(settings, sessions, signals, earlier)
         if (case.end_s - case.start_s) / settings.slot_s > MAX_SLOTS:
             raise reading.error(
@@ -77,7 +73,7 @@ def load_case(options: FileOptions, forecast: bool | None = None) -> tuple[Case,
             )
     except (ConfigError, FileError) as error:
         fail(error)
-    return case, [reading, *readings]
+    return case, readings
 
 
 def _hints(options: FileOptions, settings: Settings) -> Hints:
@@ -90,6 +86,7 @@ def _hints(options: FileOptions, settings: Settings) -> Hints:
         decimal=cast(DecimalMark | None, options.decimal),
         encoding=options.encoding,
         sheets=tuple(options.sheet or ()),
+        series=tuple(options.series or ()),
     )
 
 
@@ -104,6 +101,7 @@ def _column(pair: str) -> tuple[str, str]:
 
 def _unit(pair: str) -> tuple[str, str]:
     name, _, unit = pair.partition("=")
+    name = "energy" if name.strip().lower() in ("meter_start", "meter_stop") else name
     for short, long in _SHORT_NAMES.items():
         if unit and name.strip().lower() in (short, long):
             return short, unit
@@ -139,22 +137,49 @@ def _midnight_s(flag: str, text: str | None, zone: ZoneInfo, days_later: int) ->
     return datetime.combine(day + timedelta(days=days_later), time(), zone).timestamp()
 
 
-def _signals(options: FileOptions, hints: Hints) -> tuple[dict[str, Intervals], list[Reading]]:
+def _read_files(
+    options: FileOptions, settings: Settings, hints: Hints
+) -> tuple[Sessions, dict[str, Intervals], list[Reading]]:
+    """Every file is tried, so that one message asks for all that is missing."""
     if options.demand is None and options.demand_scale != 1:
         fail("--demand-scale: there is no --demand to scale")
-    kinds: dict[str, Kind] = {"price": "prices", "demand": "demand", "carbon": "carbon"}
-    signals, readings = {}, []
-    for signal, kind in kinds.items():
-        if (path := getattr(options, kind)) is None:
-            continue
-        intervals, reading = read_series(path, kind, hints)
-        if signal == "demand" and options.demand_scale != 1:
-            intervals = intervals._replace(value=intervals.value * options.demand_scale)
-            reading.note(
-                f"scaled by {options.demand_scale:g}, to at most {intervals.value.max():.6g} kW"
-            )
-        if abs(intervals.value).max() > _LARGEST_VALUE:
-            raise reading.error(f"a value is beyond ±{_LARGEST_VALUE:g}; is the unit right?")
-        signals[signal] = intervals
+    signals, readings, refusals = {}, [], []
+    try:
+        log, reading = read_sessions(
+            options.sessions,
+            hints,
+            power_kw=options.power_kw,
+            max_power_kw=settings.max_power_kw,
+            max_energy_kwh=settings.max_energy_kwh,
+            sites=settings.sites,
+        )
         readings.append(reading)
-    return signals, readings
+    except FileError as error:
+        refusals.append(str(error))
+    for signal, kind in _SIGNALS.items():
+        if (path := getattr(options, kind)) is not None:
+            try:
+                signals[signal], reading = _read_signal(path, kind, options, hints)
+                readings.append(reading)
+            except FileError as error:
+                refusals.append(str(error))
+    if refusals:
+        fail("\n".join(refusals))
+    for name in hints.series:
+        if all(unmatched(reading.labels, [name]) for reading in readings):
+            fail(f"--series {quoted(name)}: no file of prices, demand or carbon holds that series")
+    return log, signals, readings
+
+
+def _read_signal(
+    path: Path, kind: Kind, options: FileOptions, hints: Hints
+) -> tuple[Intervals, Reading]:
+    intervals, reading = read_series(path, kind, hints)
+    if kind == "demand" and options.demand_scale != 1:
+        intervals = intervals._replace(value=intervals.value * options.demand_scale)
+        reading.note(
+            f"scaled by {options.demand_scale:g}, to at most {intervals.value.max():.6g} kW"
+        )
+    if abs(intervals.value).max() > _LARGEST_VALUE:
+        raise reading.error(f"a value is beyond ±{_LARGEST_VALUE:g}; is the unit right?")
+    return intervals, reading

@@ -60,6 +60,9 @@ class FileOptions:
         None
     )
     sheet: Annotated[list[str] | None, _option("NAME", "The sheet to read. Repeatable.")] = None
+    series: Annotated[
+        list[str] | None, _option("NAME", "The area or tariff to read, such as DK1. Repeatable.")
+    ] = None
     demand_scale: Annotated[float, _option("FACTOR", "Multiply the demand by this.")] = 1.0
     first_day: Annotated[
         str | None, _option("YYYY-MM-DD", "Only arrivals on or after this day.", "--from")

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -14,6 +14,8 @@ from gridflockd.files.units import is_unit, words
 MAX_ROWS_ABOVE_HEADER = 50
 
 _NO_VALUE = {"", "-", "--", "\u2013", "na", "n/a", "n/e", "#n/a", "nan", "nat", "null", "none"}
+_NO_VALUE |= {"unavailable"}
+_SHARED_FIELDS = ("start", "end", "date", "settlement_period", "unit", "timezone", "series")
 _TOTALS = {"total", "totals", "sum", "subtotal", "summe", "gesamt", "totalt", "totaal", "average"}
 
 
@@ -25,6 +27,7 @@ def is_missing(cell: Cell) -> bool:
 class Column:
     header: str
     cells: list[Cell]
+    place: int = 0
 
     def texts(self) -> list[str]:
         """Names and ids, with accents composed so that equal names compare equal."""
@@ -44,6 +47,7 @@ class Table:
     grid: Grid
     reading: Reading
     hints: Hints
+    title: Sequence[str] = ()  # the lines above the header
 
     @property
     def numbers(self) -> list[int]:
@@ -56,6 +60,12 @@ class Table:
         """An error at one of the rows, or else at the header."""
         return self.reading.error(cause, self.header_row if index is None else self.numbers[index])
 
+    def ask(self, topic: str, cause: str, index: int | None = None) -> None:
+        self.reading.ask(topic, cause, self.header_row if index is None else self.numbers[index])
+
+    def columns(self) -> Iterator[Column]:
+        return map(self._column, range(len(self.headers)))
+
     def chosen(self, field: Field) -> str | None:
         """The header that `--column` gives for a field of this file."""
         columns = self.hints.columns
@@ -63,7 +73,7 @@ class Table:
             return header
         header = columns.get(field.name)
         # Several files have these fields; a bare name is meant for those that have the header.
-        if header and field.name in ("start", "end", "date", "settlement_period", "unit"):
+        if header and field.name in _SHARED_FIELDS:
             return header if _positions(self.headers, header) else None
         return header
 
@@ -80,10 +90,28 @@ class Table:
     def find(self, field: Field) -> Column | None:
         return self.best(field, self.candidates(field))
 
-    def require(self, field: Field) -> Column:
+    def require(self, field: Field) -> Column | None:
         if (column := self.find(field)) is None:
-            raise self.missing(field)
+            self.ask_for(field)
         return column
+
+    def companions(self, kind: Field, field: Field, after: int = 0) -> list[Column]:
+        """The columns that give a field's unit or zone: `Start time zone`, then `Time zone`.
+
+        Of several with the bare name, the first is the next one to the right of the place `after`.
+        """
+        if self.chosen(kind) is not None:
+            return [column for _, column in self.candidates(kind)]
+        marks, fillers = set(kind.ranks[0].split()), set(kind.fillers.split())
+        own = [
+            self._column(place)
+            for place, header in enumerate(self.headers)
+            if marks & set(words(header))
+            and (rest := [word for word in words(header) if word not in marks | fillers])
+            and field.misfit(" ".join(rest)) is not None
+        ]
+        bare = (column for _, column in self.candidates(kind))
+        return own + sorted(bare, key=lambda column: (column.place < after, column.place))
 
     def best(self, field: Field, candidates: Sequence[tuple[int, Column]]) -> Column | None:
         """The one best column. Two that fit equally well and differ are the user's choice."""
@@ -92,17 +120,19 @@ class Table:
         least, first = candidates[0]
         for misfit, other in candidates[1:]:
             if misfit == least and other.cells != first.cells:
-                raise self.error(
+                self.ask(
+                    field.name,
                     f"both {quoted(first.header)} and {quoted(other.header)} could be "
-                    f"{field.name}; choose with --column {field.name}=HEADER"
+                    f"{field.name}; choose with --column {field.name}=HEADER",
                 )
         return first
 
-    def missing(self, field: Field, otherwise: str = "") -> FileError:
-        return self.error(
-            f"no column for {field.name}; {otherwise}name it with --column {field.name}=HEADER "
-            f"({self._listed()})"
-        )
+    def ask_for(self, field: Field, otherwise: str = "") -> None:
+        cause = f"no column for {field.name}; {otherwise}name it with --column {field.name}=HEADER"
+        if field.quantities and field.short_name not in self.hints.units:
+            cause += f", and its unit with --unit {field.short_name}=UNIT if the header has none"
+        listed = any(self._listed() in text for text, _ in self.reading.doubts.values())
+        self.ask(field.name, cause if listed else f"{cause} ({self._listed()})")
 
     def _listed(self) -> str:
         named = [quoted(header) for header in self.headers if header]
@@ -110,7 +140,7 @@ class Table:
 
     def _column(self, place: int) -> Column:
         cells = [row[place] if place < len(row) else "" for row in self.grid.rows]
-        return Column(self.headers[place], cells)
+        return Column(self.headers[place], cells, place)
 
 
 def find_table(
@@ -133,7 +163,8 @@ def find_table(
     if header.index:
         reading.note(f"header in row {grid.numbers[header.index]}")
     titles, body = _body(grid, header, reading)
-    return Table(kind, titles, grid.numbers[header.index] or None, body, reading, hints)
+    above = [" ".join(map(str, row))[:500] for row in grid.rows[: header.index]]
+    return Table(kind, titles, grid.numbers[header.index] or None, body, reading, hints, above)
 
 
 @dataclass(frozen=True)

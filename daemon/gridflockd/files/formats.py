@@ -6,35 +6,27 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from gridflockd.files.documents import Document
 from gridflockd.files.reading import Hints, Reading, quoted
-from gridflockd.files.rows import MAX_COLUMNS, Cell, Grid, collect
+from gridflockd.files.rows import Cell, Grid, collect
 from gridflockd.files.text import decode
+from gridflockd.protocol.entsoe import read_entsoe
+from gridflockd.protocol.feed_shapes import FeedError
 
 MAX_BYTES = 200_000_000
-
-
-MAX_JSON_DEPTH = 4
-
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
+_XML_START = re.compile(r"\s*<(?:\?xml|!|[\w:.-]+(?:\s+[\w:]+=|>\s*<))")
 _JSON_START = re.compile(r"\s*(\{|\[\s*[\[{\]]|//)")
 
 
-@dataclass
-class Document:
-    """A decoded JSON file."""
-
-    content: Any
-
-
 def load(reading: Reading, hints: Hints) -> list[Grid] | Document:
-    """One grid for each sheet, or a JSON document. The content decides, not the extension."""
+    """One grid for each sheet, or a document. The content decides, not the extension."""
     data = _read_bytes(reading)
     if data.startswith(_WORKBOOK_MARKS):
         from gridflockd.files.workbook import read_sheets
@@ -47,6 +39,12 @@ def load(reading: Reading, hints: Hints) -> list[Grid] | Document:
         raise reading.error("the file is empty")
     if _JSON_START.match(text):
         return Document(_parse_json(text, reading))
+    if _XML_START.match(text):
+        reading.note("ENTSO-E's XML; a row is one of its points")
+        try:
+            return Document(read_entsoe(text.lstrip()))
+        except FeedError as error:
+            raise reading.error(str(error).removeprefix("payload: ")) from None
     return [_split_text(text, reading)]
 
 
@@ -126,51 +124,3 @@ def _parse_json_lines(text: str, as_a_whole: json.JSONDecodeError) -> list[Any]:
         return [json.loads(line) for line in text.split("\n") if line.strip()]
     except json.JSONDecodeError:
         raise as_a_whole from None
-
-
-def grids_of(document: Document, reading: Reading) -> list[Grid]:
-    """Every list of objects in a document, like the sheets of a workbook. Row 0 holds the keys."""
-    grids = []
-    for name, entries in _lists(document.content, None, MAX_JSON_DEPTH):
-        flat = [dict(_flatten(entry, "", MAX_JSON_DEPTH)) for entry in entries]
-        keys = list(dict.fromkeys(key for entry in flat for key in entry))
-        if len(keys) > MAX_COLUMNS:
-            raise reading.error(f"more than {MAX_COLUMNS:,} different keys")
-        rows = ([entry.get(key, "") for key in keys] for entry in flat)
-        grid = collect(enumerate(rows, start=1), reading)
-        grids.append(Grid([list(keys), *grid.rows], [0, *grid.numbers], name))
-    if not grids:
-        raise reading.error("the JSON holds no list of objects")
-    return grids
-
-
-def _lists(node: Any, name: str | None, depth: int) -> Iterator[tuple[str | None, list[Any]]]:
-    if isinstance(node, list) and any(isinstance(entry, dict) for entry in node):
-        yield name, node
-    elif isinstance(node, dict) and node and depth:
-        columns = list(node.values())
-        if all(_is_column(column) and len(column) == len(columns[0]) for column in columns):
-            yield name, [dict(zip(node, row, strict=True)) for row in zip(*columns, strict=True)]
-        elif name is None and not any(isinstance(value, list | dict) for value in columns):
-            yield name, [node]
-        for key, value in node.items():
-            yield from _lists(value, key, depth - 1)
-
-
-def _is_column(node: Any) -> bool:
-    return isinstance(node, list) and not any(isinstance(cell, list | dict) for cell in node)
-
-
-def _flatten(node: Any, name: str, depth: int) -> Iterator[tuple[str, Cell]]:
-    if isinstance(node, dict) and depth:
-        for key, value in node.items():
-            yield from _flatten(value, f"{name} {key}".strip(), depth - 1)
-    elif isinstance(node, list) and node and isinstance(node[0], dict) and "userID" in node[0]:
-        yield from _flatten(node[0], name, depth)  # ACN-Data: what the driver said at plug-in
-    elif isinstance(node, float):
-        yield name, node
-    elif isinstance(node, list | dict):
-        yield name, "[...]"
-    else:
-        # Whole numbers become text, which keeps every digit of a long id.
-        yield name, "" if node is None else str(node).encode(errors="replace").decode().strip()

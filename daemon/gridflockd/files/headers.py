@@ -8,9 +8,10 @@ from gridflockd.files.units import DURATION_WORDS, UNIT_WORDS, Quantity, unit_in
 ZONE_WORDS = frozenset({"utc", "gmt", "cet", "cest", "eet", "eest", "wet", "west", "bst"})
 
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
+_AREA_CODE = re.compile(r"(?:se|no|dk)[1-5]")
 _PHRASES = re.compile(r"\b(plug|plugged|check|time) (in|out)\b")
 _WHEN = "date time datetime timestamp stamp at of on local iso unix epoch ms datum zeit uhrzeit "
-_WHEN += "zeitpunkt tid dato heure de d tijd"
+_WHEN += "zeitpunkt tid dato heure de d tijd fecha hora data ora di aika"
 _CHARGE = "session charge charging transaction ev car vehicle lade"
 
 
@@ -26,19 +27,27 @@ class Field:
     ranks: tuple[str, ...]
     fillers: str = ""
     quantities: tuple[Quantity, ...] = ()
+    unit_as: str = ""  # the field whose `--unit` it shares
+
+    @property
+    def short_name(self) -> str:
+        """The name without its unit, as `--unit` takes it."""
+        return self.unit_as or re.sub(r"(_g)?(_per)?_kwh?$", "", self.name)
 
     def misfit(self, header: str) -> int | None:
         """0 for the field's own name, more for a looser wording, None for no match."""
         if words(header) == words(self.name):
             return 0
         text = _PHRASES.sub(r"\1\2", " ".join(words(_BRACKETS.sub(" ", header))))
-        found = set(text.split()) - ZONE_WORDS
+        found = {word for word in text.split() if not _AREA_CODE.fullmatch(word)} - ZONE_WORDS
         unit = unit_in(header, self.quantities[0] if self.quantities else None)
         if unit and unit.quantity not in self.quantities:
             return None
         if self.quantities:
             found -= DURATION_WORDS if "duration" in self.quantities else UNIT_WORDS
-            found |= {"<unit>"} if unit else set()
+            # `kWh` alone heads an energy. It is a price's unit only beside a word for price.
+            alone = unit_in(header) if "price" in self.quantities else unit
+            found |= {"<unit>"} if alone and alone.quantity in self.quantities else set()
         known = " ".join((*self.ranks, self.fillers, "<unit>")).replace("+", " ").split()
         if found.issubset(known):
             for place, rank in enumerate(self.ranks, start=1):
@@ -48,9 +57,11 @@ class Field:
 
 
 _START = "start started starts starttime startdate begin beginning from beginn startzeit "
-_START += "startdatum von ab debut fra starttid inicio ladebeginn ladestart"
+_START += "startdatum von ab debut fra starttid inicio ladebeginn ladestart "
+_START += "inizio starttijd begintijd startdato starttidspunkt anfang alku"
 _END = "end ended ends endtime enddate stop stopped stoptime finish finished to until till ende "
-_END += "endzeit enddatum bis fin til slutt sluttid eind einde ladeende"
+_END += "endzeit enddatum bis fin til slutt sluttid eind einde ladeende "
+_END += "fine eindtijd slut sluttdato slutdatum sluttidspunkt loppu"
 
 ID = Field(
     "id",
@@ -60,7 +71,7 @@ ID = Field(
         "id identifier",
         "name",
     ),
-    "no nr number charge charging ref reference",
+    "no nr number charge charging ref reference pk",
 )
 ARRIVAL = Field(
     "arrival",
@@ -80,10 +91,11 @@ DEPARTURE = Field(
     ),
     f"{_WHEN} {_CHARGE}",
 )
+CREATED = Field("created", ("created erstellt",), f"{_WHEN} {_CHARGE}")
 DATE = Field("date", ("date datum dato day",), f"{_CHARGE} delivery settlement local")
 DURATION = Field(
     "duration",
-    ("stay dwell parking plugin connection connected standzeit", "duration dauer"),
+    ("stay dwell parking plugin connection connected standzeit", "duration dauer duree varighet"),
     "total session time",
     ("duration",),
 )
@@ -91,10 +103,29 @@ ENERGY = Field(
     "energy_kwh",
     (
         "energy energie energi energia energiemenge lademenge consumption consumed verbrauch "
-        "forbruk usage delivered charged needed required requested <unit>",
+        "forbruk verbruik forbrukning forbrug consommation consumo usage delivered "
+        "charged needed required requested <unit>",
     ),
-    f"{_CHARGE} total el electricity amount volume used demand need in added supplied geladene",
+    f"{_CHARGE} total el electricity amount volume used demand need in added supplied geladene l",
     ("energy",),
+)
+_METER = "meter value reading register zahlerstand zaehlerstand compteur index meterstand <unit>"
+
+
+def _meter_field(name: str, moments: str, compounds: str) -> Field:
+    pairs = [f"{moment}+{word}" for moment in moments.split() for word in _METER.split()]
+    return Field(name, (" ".join(pairs), compounds), "energy at de bei", ("energy",), "energy")
+
+
+METER_START = _meter_field(
+    "meter_start",
+    "start begin initial first before anfang beginn debut",
+    "meterstart startvalue anfangszahlerstand startzahlerstand beginstand",
+)
+METER_STOP = _meter_field(
+    "meter_stop",
+    "stop end final last after ende eind fin",
+    "meterstop stopvalue endzahlerstand eindstand",
 )
 POWER = Field(
     "power_kw",
@@ -127,7 +158,7 @@ DRIVER = Field(
         "customer member",
         "tag idtag rfid card token kennung",
     ),
-    "id no nr number name",
+    "id no nr number name pk",
 )
 SITE = Field("site", ("site", "garage depot circuit standort", "location"), "id name")
 PRIORITY = Field("priority", ("priority prioritat",))
@@ -135,15 +166,34 @@ PRIORITY = Field("priority", ("priority prioritat",))
 _SPAN = "interval period valid delivery slot"
 START = Field(
     "start",
-    (_START, "mtu timestamp datetime time zeit zeitstempel uhrzeit zeitraum tid interval period"),
-    f"{_WHEN} {_SPAN}",
+    (
+        _START,
+        "mtu timestamp datetime time zeit zeitstempel uhrzeit zeitraum tid interval period",
+        "hour hours stunde unix",
+    ),
+    f"{_WHEN} {_SPAN} seconds",
 )
 END = Field("end", (_END,), f"{_WHEN} {_SPAN}")
 PERIOD = Field("settlement_period", ("settlement+period settlementperiod sp",))
-UNIT = Field("unit", ("unit units einheit",))
+UNIT = Field(
+    "unit", ("unit units uom einheit enhet enhed unite eenheid",), "of measure measurement"
+)
+TIMEZONE = Field(
+    "timezone",
+    ("timezone zone tz offset zeitzone tidssone tijdzone fuseau",),
+    "time utc horaire 1 2",
+)
+AREA = Field(
+    "area",
+    ("area pricearea region bidding bzn gebotszone prisomrade elomrade",),
+    "price delivery market zone code name id",
+)
+CURRENCY = Field("currency", ("currency wahrung valuta devise",), "code")
+SERIES = Field("series", ())
 PRICE = Field(
     "price_per_kwh",
-    ("price prices preis pris prix prijs precio strompreis spotpreis marketprice tariff rate",
+    ("price prices preis pris prix prijs precio strompreis spotpreis marketprice tariff rate "
+     "spotmarktpreis spotpris elpris borsenpreis hinta cena prezzo",
      "cost value <unit>"),
     "day ahead dayahead spot market energy electricity unit import total inc incl vat in agile",
     ("price",),
@@ -161,9 +211,12 @@ CARBON = Field(
     ("carbon",),
 )
 
-SESSION_FIELDS = (ID, ARRIVAL, DEPARTURE, DATE, DURATION, ENERGY, POWER, MIN_POWER, SITE, PRIORITY)
+SESSION_FIELDS = (
+    *(ID, ARRIVAL, DEPARTURE, DATE, DURATION, ENERGY, METER_START, METER_STOP),
+    *(POWER, MIN_POWER, SITE, PRIORITY),
+)
 SERIES_FIELDS = (START, END, DATE, PERIOD, UNIT)
-_OTHER_FIELDS = (STATED_DEPARTURE, STATED_ENERGY, DRIVER, PRICE, DEMAND, CARBON)
+_OTHER_FIELDS = (STATED_DEPARTURE, STATED_ENERGY, DRIVER, TIMEZONE, SERIES, PRICE, DEMAND, CARBON)
 FIELD_NAMES = tuple(
     dict.fromkeys(field.name for field in (*SESSION_FIELDS, *SERIES_FIELDS, *_OTHER_FIELDS))
 )

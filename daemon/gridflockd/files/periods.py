@@ -16,20 +16,26 @@ from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of
 _LONDON = ZoneInfo("Europe/London")
 _HOUR_S = 3600
 _SETTLEMENT_PERIOD_S = 1800
+_HOURS = re.compile(r"([01]?\d|2[0-3])(?:\s?[-\u2013]\s?([01]?\d|2[0-4]))?")
 _RANGE = re.compile(r"(.*\d:\d\d.*?)(?: - | ?\u2013 ?|-(?=\d\d:\d\d$)(?<=^.{6}))(.*\d:\d\d.*)")
 
 
 def read_periods(table: Table) -> tuple[Floats, Floats]:
     """Start and end in Unix seconds; NaN where a row has none."""
-    table = _split_ranges(table)
+    table = _split_ranges(_hours_as_clocks(table))
     start, end = find_times(table, headers.START), find_times(table, headers.END)
     period = table.find(headers.PERIOD)
-    if period and (start is None or table.chosen(headers.PERIOD)):
+    if period and (
+        start is None or content_of(start.parts[0]) is None or table.chosen(headers.PERIOD)
+    ):
         return _settlement_periods(table, period)
+    if start and content_of(start.parts[0]) is None and table.chosen(headers.START) is None:
+        start = None if table.candidates(headers.DATE) else start
     if start is None and (dates := table.find(headers.DATE)):
         start = _dates_alone(table, dates)
     if start is None:
-        raise table.missing(headers.START)
+        table.ask_for(headers.START)
+        return _no_periods(table)
     if end is None and len(start.parts) == 1 and content_of(start.parts[0]) == "date":
         _dates_alone(table, start.parts[0])
     reader = TimeReader(table, (start, end))
@@ -41,14 +47,38 @@ def read_periods(table: Table) -> tuple[Floats, Floats]:
     return start_s, _ends(starts, ends, start_s)
 
 
+def _no_periods(table: Table) -> tuple[Floats, Floats]:
+    return np.full(len(table.numbers), np.nan), np.full(len(table.numbers), np.nan)
+
+
 def _dates_alone(table: Table, dates: Column) -> TimeColumns:
     """Daily values are fine, but a date that repeats lacks its time of day."""
     if content_of(dates) == "date" and len(set(dates.cells)) < len(dates.cells):
-        raise table.error(
+        table.ask(
+            "start",
             f"{quoted(dates.header)} has no time of day; give --column start=DATE+TIME, "
-            "or --column settlement_period=HEADER for GB half hours"
+            "or --column settlement_period=HEADER for GB half hours",
         )
     return TimeColumns(headers.START, (dates,))
+
+
+def _hours_as_clocks(table: Table) -> Table:
+    """`7` and `07 - 08` beside a date. Hours from 1 are left alone: they may be ends or counts."""
+    columns = [
+        pair[1] for field in (headers.START, headers.DATE) for pair in table.candidates(field)
+    ]
+    if "moment" in map(content_of, columns):
+        return table
+    for column in columns:
+        hours = [match for text in column.texts() if (match := _HOURS.fullmatch(text))]
+        if len(hours) == len(column.cells) and any(m[2] or int(m[1]) == 0 for m in hours):
+            clocks = (" - ".join(f"{hour}:00" for hour in m.groups() if hour) for m in hours)
+            rows = [
+                [*row[: column.place], clock, *row[column.place + 1 :]]
+                for row, clock in zip(table.grid.rows, clocks, strict=True)
+            ]
+            return replace(table, grid=replace(table.grid, rows=rows))
+    return table
 
 
 def _split_ranges(table: Table) -> Table:
@@ -74,7 +104,9 @@ def _split_ranges(table: Table) -> Table:
 
 def _settlement_periods(table: Table, column: Column) -> tuple[Floats, Floats]:
     """GB half hours count from local midnight, so a day has 46, 48 or 50."""
-    days = TimeColumns(headers.DATE, (table.require(headers.DATE),))
+    if (dates := table.require(headers.DATE)) is None:
+        return _no_periods(table)
+    days = TimeColumns(headers.DATE, (dates,))
     moments_s = TimeReader(table, [days]).read(days, zone=_LONDON).first
     distinct_s, place = np.unique(moments_s, return_inverse=True)
     midnight_s, next_midnight_s = np.reshape(list(map(_london_day, distinct_s)), (-1, 2))[place].T
@@ -120,7 +152,9 @@ def _until_next(table: Table, start_s: Floats) -> Floats:
     if len(starts) == 0:
         return start_s
     if len(starts) == 1:
-        raise table.error("one start alone does not say how long it lasts; add a column 'end'")
+        if not table.reading.doubts:
+            table.ask("end", "one start alone does not say how long it lasts; add a column 'end'")
+        return start_s + _HOUR_S
     steps = np.diff(starts)
     before, after = np.append(np.inf, steps[:-1]), np.append(steps[1:], np.inf)
     if np.median(steps) <= _HOUR_S:

@@ -31,17 +31,25 @@ class Hints:
     decimal: DecimalMark | None = None
     encoding: str | None = None
     sheets: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
 
 
 @dataclass
 class Reading:
-    """How one file was read, and which rows were left out for what reason."""
+    """How one file was read, and which rows were left out for what reason.
+
+    A doubt does not stop the reader. It goes on with a stand-in answer, to find the other doubts,
+    and `settle` then refuses the file with all of them.
+    """
 
     path: Path
     notes: list[str] = field(default_factory=list)
     as_named: list[str] = field(default_factory=list)
     unusable: dict[int, str] = field(default_factory=dict)
     used: int = 0
+    warnings: list[str] = field(default_factory=list)
+    doubts: dict[str, tuple[str, int | None]] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)  # of the series that was read
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -58,11 +66,30 @@ class Reading:
         """Leave a row out. Its first reason stands."""
         self.unusable.setdefault(row, reason)
 
+    def ask(self, topic: str, cause: str, row: int | None = None) -> None:
+        """Raise a doubt, once for each topic."""
+        self.doubts.setdefault(topic, (cause, row))
+
     def error(self, cause: str, row: int | None = None) -> FileError:
-        return FileError(self.path, cause, row)
+        """A fault that ends the reading, after the doubts so far."""
+        self.ask(cause, cause, row)
+        return self.refusal()
+
+    def refusal(self) -> FileError:
+        """One message with every doubt."""
+        (first, first_row), *others = self.doubts.values()
+        self.doubts.clear()
+        for text, place in others:
+            first += f". Also{f', row {place}' * (place not in (None, 1, first_row))}: {text}"
+        return FileError(self.path, first, first_row)
+
+    def settle(self) -> None:
+        if self.doubts:
+            raise self.refusal()
 
     def close(self, used: int) -> None:
         """Refuse a file of which most rows are unusable: that is a misreading, not a few faults."""
+        self.settle()
         self.used = used
         if len(self.unusable) > used:
             row, total = min(self.unusable), used + len(self.unusable)

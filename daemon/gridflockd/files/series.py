@@ -8,20 +8,27 @@ import numpy as np
 from gridflockd.control.base.times import format_time
 from gridflockd.control.signals.intervals import Intervals, flatten
 from gridflockd.files import headers
-from gridflockd.files.columns import Table, find_table, is_missing
-from gridflockd.files.formats import Document, grids_of, load
-from gridflockd.files.numbers import NumberReader, short_name
+from gridflockd.files.columns import Column, Table, find_table, is_missing
+from gridflockd.files.documents import Document, grids_of
+from gridflockd.files.formats import load
+from gridflockd.files.labels import one_series
+from gridflockd.files.numbers import NumberReader, is_number, unit_column
 from gridflockd.files.periods import read_periods
 from gridflockd.files.reading import FileError, Hints, Reading, counted, quoted
 from gridflockd.files.rows import Grid
 from gridflockd.files.stamps import EARLIEST_S
-from gridflockd.files.units import unit_in
+from gridflockd.files.units import Unit, is_hundredths, unit_in
+from gridflockd.protocol.feed_series import SeriesError
+from gridflockd.protocol.feed_shapes import find_entries
 from gridflockd.protocol.price_feeds import UNITS, Feed, FeedError, parse_feed
 
 Kind = Literal["prices", "demand", "carbon"]
 
 _VALUES = {"prices": headers.PRICE, "demand": headers.DEMAND, "carbon": headers.CARBON}
 _OWN_UNITS = {"prices": "per kWh", "demand": "kW", "carbon": "g/kWh"}
+_FEED_KINDS = {"w": "demand", "kw": "demand", "mw": "demand"}
+_FEED_KINDS |= {"g_per_kwh": "carbon", "kg_per_kwh": "carbon"}
+_DEAREST_USUAL_KWH = 5.0
 
 
 def read_series(path: Path, kind: Kind, hints: Hints) -> tuple[Intervals, Reading]:
@@ -38,6 +45,12 @@ def read_series(path: Path, kind: Kind, hints: Hints) -> tuple[Intervals, Readin
         f"{format_time(intervals.start_s[0])} to {format_time(intervals.end_s[-1])}, values from "
         f"{intervals.value.min():.8g} to {intervals.value.max():.8g} {_OWN_UNITS[kind]}"
     )
+    usual = float(np.median(abs(intervals.value)))
+    if kind == "prices" and usual > _DEAREST_USUAL_KWH and "price" not in hints.units:
+        reading.warnings.append(
+            f"{path}: a usual price of {usual:g} per kWh looks like one per MWh or in cents; "
+            "say which with --unit price=UNIT, such as EUR/MWh, ct/kWh or EUR/kWh"
+        )
     return intervals, reading
 
 
@@ -46,12 +59,10 @@ def _from_json(document: Document, kind: Kind, reading: Reading, hints: Hints) -
     feed_fault = None
     if not any(_VALUES[kind].name in field for field in hints.columns):
         try:
-            feed = parse_feed(document.content)
-            if feed.fault:
-                raise FeedError(feed.fault)
-            # Seconds where the feed has milliseconds would land in 1970; a table tells them apart.
-            if (feed.intervals.start_s > EARLIEST_S).all():
+            if feed := _as_feed(document, kind, hints):
                 return _from_feed(feed, document, kind, reading, hints)
+        except SeriesError as error:
+            raise reading.error(f"{error}; choose with --series NAME") from None
         except FeedError as error:
             feed_fault = str(error)
     own_unit = _OWN_UNITS[kind] if isinstance(document.content, list) else ""
@@ -64,25 +75,47 @@ def _from_json(document: Document, kind: Kind, reading: Reading, hints: Hints) -
         raise
 
 
+def _as_feed(document: Document, kind: Kind, hints: Hints) -> Feed | None:
+    """None where the document is better read as a table."""
+    if kind != "prices":
+        keys = next(
+            (entry for entry in find_entries(document.content) if isinstance(entry, dict)), {}
+        )
+        if any(key != "value" and _VALUES[kind].misfit(key) is not None for key in keys):
+            return None
+    feed = parse_feed(document.content, series=hints.series + hints.sheets, longer_steps=True)
+    if feed.fault:
+        raise FeedError(feed.fault)
+    # Seconds where the feed has milliseconds would land in 1970; a table tells them apart.
+    if (feed.intervals.start_s < EARLIEST_S).any():
+        return None
+    holds_energy = kind == "demand" and unit_in(feed.labels.get("unit", ""))
+    return None if holds_energy and holds_energy.quantity == "energy" else feed
+
+
 def _from_feed(
     feed: Feed, document: Document, kind: Kind, reading: Reading, hints: Hints
 ) -> Intervals:
     field = _VALUES[kind]
-    flag = f"--unit {short_name(field)}=UNIT"
-    if feed.unit and kind != "prices":
-        raise reading.error(f"this is a feed of prices, not of {kind}")
-    if given := hints.units.get(short_name(field)):
+    flag = f"--unit {field.short_name}=UNIT"
+    stated = feed.unit or feed.usual_unit
+    if stated and (holds := _FEED_KINDS.get(stated, "prices")) != kind:
+        raise reading.error(f"this is a feed of {holds}, not of {kind}")
+    if given := hints.units.get(field.short_name):
         unit = unit_in(given, field.quantities[0])
         if unit is None or unit.quantity != field.quantities[0]:
-            raise reading.error(f"{flag}: {quoted(given)} is no unit of {short_name(field)}")
+            raise reading.error(f"{flag}: {quoted(given)} is no unit of {field.short_name}")
         factor, how = unit.factor, f"{unit.name}, as --unit says"
-    elif feed.unit:
-        factor, how = UNITS[feed.unit], f"{feed.unit.replace('_', ' ')}, as the feed has it"
+    elif stated:
+        factor, how = UNITS[stated], f"{stated.replace('_', ' ')}, as the feed has it"
     elif isinstance(document.content, list):
         factor, how = 1.0, f"{_OWN_UNITS[kind]}, as over MQTT; if not, give {flag}"
     else:
         raise reading.error(f"the feed does not state its unit; give {flag}")
     reading.note("values " + how.replace("kwh", "kWh").replace("mwh", "MWh"))
+    if feed.gaps:
+        reading.note(f"{counted(feed.gaps, 'row')} with no value")
+    reading.labels = feed.labels
     reading.close(len(feed.intervals.value))
     return feed.intervals._replace(value=feed.intervals.value * factor)
 
@@ -92,10 +125,14 @@ def _from_grids(
 ) -> Intervals:
     field = _VALUES[kind]
     table = find_table(kind, grids, (*headers.SERIES_FIELDS, field), reading, hints)
-    column = table.require(field)
+    table = one_series(table, _value_column(table, field))
     start_s, end_s = read_periods(table)
-    stated = _unit_column(table) or (unit_of_value if column.header in ("value", "price") else "")
-    values, unit = NumberReader(table, [column]).read(field, column, stated)
+    if (column := _value_column(table, field)) is None:
+        table.ask_for(field)
+        raise reading.refusal()
+    usual_unit = unit_of_value if column.header in ("value", "price") else ""
+    values, unit = NumberReader(table, [column]).read(field, column, usual_unit)
+    _check_units(table, field, column, unit)
     blank = np.array([is_missing(cell) for cell in column.cells], dtype=np.bool_)
     if blank.any():
         reading.note(
@@ -122,30 +159,44 @@ def _from_grids(
     return flatten(intervals)
 
 
-def _unit_column(table: Table) -> str:
-    column = table.find(headers.UNIT)
+def _value_column(table: Table, field: headers.Field) -> Column | None:
+    """`Price unit` and `Tariff` fit a price by their headers, but not by their cells."""
+    candidates = table.candidates(field)
+    numeric = [pair for pair in candidates if any(map(is_number, pair[1].texts()[:200]))]
+    return table.best(field, numeric or candidates)
+
+
+def _check_units(table: Table, field: headers.Field, values: Column, unit: Unit | None) -> None:
+    """One series has one currency, and a currency column may be where it says `cents`."""
+    column = unit_column(table, field, values)
     names = sorted({name for name in column.texts() if name}) if column else []
     if len(names) > 1:
-        raise table.error(f"the rows have different units, {quoted(names[0])} and others")
-    return names[0] if names else ""
+        table.ask("units", f"the rows have different units, {quoted(names[0])} and others")
+    if field is not headers.PRICE or "price" in table.hints.units or unit is None:
+        return
+    for _, currencies in table.candidates(headers.CURRENCY):
+        cents = next(filter(is_hundredths, set(currencies.texts())), None)
+        if cents and not unit.name.startswith("hundredths"):
+            cause = f"{quoted(currencies.header)} says {quoted(cents)}, but the unit does not"
+            table.ask("unit price", f"{cause}; give --unit price=UNIT, such as ct/kWh")
 
 
 def _check_repeats(intervals: Intervals, rows: list[int], reading: Reading) -> None:
-    """A few repeated intervals are corrections. Many are several series in one file."""
-    seen: dict[tuple[float, float], tuple[float, int]] = {}
-    clashes = []
-    for start, end, value, row in zip(*(part.tolist() for part in intervals), rows, strict=True):
-        first_value, first_row = seen.setdefault((start, end), (value, row))
-        if first_value != value:
-            clashes.append((row, first_row))
-    if not clashes:
+    """A few rows for the time of another are corrections. Many are several series in one file."""
+    order = np.argsort(intervals.start_s, kind="stable")
+    start_s, end_s, value = (part[order] for part in intervals)
+    overlaps = start_s[1:] < end_s[:-1]
+    clashes = np.flatnonzero(overlaps & (value[1:] != value[:-1]))
+    if not clashes.size:
         return
-    row, first_row = clashes[0]
-    if len(clashes) > max(1, len(rows) / 4):
+    first_row, row = sorted(rows[order[clashes[0] + k]] for k in (0, 1))
+    twins = start_s[1:] == start_s[:-1]
+    other_step = twins & (end_s[1:] != end_s[:-1])  # hours among quarter hours are a fifth of all
+    if twins.sum() > max(1, len(rows) / 4) or other_step.sum() > max(1, len(rows) / 6):
         raise reading.error(
             f"a second value for the time of row {first_row}; keep one series in a file", row
         )
     reading.note(
-        f"{counted(len(clashes), 'row')}, from row {row}, for the time of an earlier one: "
+        f"{counted(clashes.size, 'row')}, from row {row}, for the time of an earlier one: "
         "the later value stands"
     )

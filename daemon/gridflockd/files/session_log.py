@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from gridflockd.control.base.inputs import MAX_PRIORITY
 from gridflockd.files import headers, statements
 from gridflockd.files.columns import Column, Table, find_table, is_missing
-from gridflockd.files.formats import Document, grids_of, load
+from gridflockd.files.documents import Document, grids_of
+from gridflockd.files.formats import load
 from gridflockd.files.numbers import Floats, NumberReader
 from gridflockd.files.reading import Hints, Reading, counted, quoted
 from gridflockd.files.stamps import DAY_S
@@ -91,6 +92,7 @@ def read_sessions(
         *(arrival_s, departure_s, energy_kwh, rated_kw, min_power_kw, priority),
         *statements.read_statements(table),
     )
+    reading.settle()
     _reject_impossible(table, sessions, max_power_kw, max_energy_kwh)
     if id_column:
         _reject_repeats(table, sessions)
@@ -103,29 +105,34 @@ def read_sessions(
 
 def _stays(table: Table) -> tuple[Floats, Floats]:
     arrival, departure = find_times(table, headers.ARRIVAL), find_times(table, headers.DEPARTURE)
-    if arrival is None:
-        raise table.missing(headers.ARRIVAL)
     for times in filter(None, (arrival, departure)):
         if len(times.parts) == 1 and content_of(times.parts[0]) == "date":
-            raise table.error(
-                f"{times.field.name} {times.text(0)} has no time of day; if another column holds "
-                f"it, give --column {times.field.name}=DATE+TIME",
-                0,
-            )
+            name = times.field.name
+            advice = f"if another column holds it, give --column {name}=DATE+TIME"
+            table.ask(name, f"{name} {times.text(0)} has no time of day; {advice}", 0)
     reader = TimeReader(table, (arrival, departure))
-    start = reader.read(arrival)
-    _reject_skipped(table, arrival, start)
+    if arrival is None:
+        table.ask_for(headers.ARRIVAL)
+        start = Instants(_nothing(table), _nothing(table))
+    else:
+        start = reader.read(arrival)
+        _reject_skipped(table, arrival, start)
     if departure is None:
         return start.second, start.second + _duration_s(table)
-    end = reader.read(departure, next_day=reader.past_midnight(arrival, departure))
+    end = reader.read(departure, next_day=reader.past_midnight(arrival or departure, departure))
     _reject_skipped(table, departure, end)
     return _surest_stay(table, start, end)
+
+
+def _nothing(table: Table) -> Floats:
+    return np.full(len(table.numbers), np.nan)
 
 
 def _duration_s(table: Table) -> Floats:
     column = table.find(headers.DURATION)
     if column is None:
-        raise table.missing(headers.DEPARTURE)
+        table.ask_for(headers.DEPARTURE)
+        return _nothing(table)
     hours, _ = NumberReader(table, [column]).read(headers.DURATION, column)
     return np.round(hours * 3600)
 
@@ -155,24 +162,37 @@ def _surest_stay(table: Table, start: Instants, end: Instants) -> tuple[Floats, 
 
 def _amounts(table: Table, power_kw: float | None) -> tuple[Floats, Floats, Floats, Floats]:
     optional = (headers.POWER, headers.MIN_POWER, headers.PRIORITY)
-    if (energy := statements.true_energy(table)) is None:
-        raise table.missing(headers.ENERGY)
-    columns = {headers.ENERGY: energy}
+    columns = _energy_columns(table)
     columns |= {wanted: column for wanted in optional if (column := table.find(wanted))}
     if headers.POWER not in columns and power_kw is None:
-        raise table.missing(headers.POWER, "give every session a rating with --power-kw KW, or ")
+        table.ask_for(headers.POWER, "give every session a rating with --power-kw KW, or ")
     reader = NumberReader(table, columns.values())
     values = {wanted: reader.read(wanted, column)[0] for wanted, column in columns.items()}
-    rated_kw, min_power_kw, priority = (
-        values.get(wanted, np.full(len(table.numbers), np.nan)) for wanted in optional
+    energy_kwh, rated_kw, min_power_kw, priority = (
+        values.get(wanted, _nothing(table)) for wanted in (headers.ENERGY, *optional)
     )
-    if power_kw is not None:
-        unrated = np.isnan(rated_kw)
+    if headers.METER_STOP in values:
+        energy_kwh = np.round(values[headers.METER_STOP] - values[headers.METER_START], 9)
+        table.reading.note("energy_kwh is meter_stop less meter_start")
+    if power_kw is not None and (unrated := np.isnan(rated_kw)).any():
         rated_kw[unrated] = power_kw
         table.reading.note(
             f"--power-kw {power_kw:g} for the {counted(int(unrated.sum()), 'row')} with no rating"
         )
-    return values[headers.ENERGY], rated_kw, np.nan_to_num(min_power_kw), np.nan_to_num(priority)
+    return energy_kwh, rated_kw, np.nan_to_num(min_power_kw), np.nan_to_num(priority)
+
+
+def _energy_columns(table: Table) -> dict[headers.Field, Column]:
+    """The energy's own column, or else the meter's readings at the start and at the stop."""
+    meters = (headers.METER_START, headers.METER_STOP)
+    if not any(map(table.chosen, meters)) and (energy := statements.true_energy(table)):
+        return {headers.ENERGY: energy}
+    if not any(map(table.candidates, meters)):
+        meter_flags = "--column meter_start=HEADER --column meter_stop=HEADER"
+        table.ask_for(headers.ENERGY, f"take it from two readings with {meter_flags}, or ")
+        return {}
+    start, stop = map(table.require, meters)
+    return {meters[0]: start, meters[1]: stop} if start and stop else {}
 
 
 def _id_column(table: Table) -> Column | None:
@@ -207,7 +227,8 @@ def _sites(table: Table, known: Collection[str] | None) -> list[str]:
     spelled = {name: _configured_site(name, known) for name in set(names)}
     for index, name in enumerate(names):
         if spelled[name] is None:
-            raise table.error(
+            table.ask(
+                "site",
                 f"unknown site {quoted(name)}; add it to the configuration, "
                 "or ignore the column with --column site=",
                 index,

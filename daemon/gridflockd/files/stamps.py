@@ -10,6 +10,7 @@ from gridflockd.control.base.times import LATEST_S
 from gridflockd.files.reading import DateOrder
 from gridflockd.files.rows import Cell
 from gridflockd.files.units import words
+from gridflockd.files.zones import OFFSET_HOURS
 
 DAY_S = 86_400
 YEARS = range(1990, 2200)
@@ -17,39 +18,37 @@ EARLIEST_S = 631_152_000
 
 _UNIX_EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal() - _UNIX_EPOCH
-_LONGEST_STAMP = 80
+_LONGEST_STAMP = 120
 
-_OFFSET_HOURS = {
-    **dict.fromkeys(("z", "utc", "gmt", "wet"), 0),
-    **{"bst": 1, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3},
-    **{"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
-}
 _MONTH_NAMES = (
-    "january januar janvier januari",
-    "february februar fevrier februari",
-    "march marz mrz mars maart mrt",
-    "april avril",
-    "may mai maj mei",
-    "june juni juin",
-    "july juli juillet",
-    "august aout augustus augusti",
-    "september septembre",
-    "october oktober octobre",
-    "november novembre",
-    "december dezember desember decembre",
+    "january januar janvier januari enero gennaio janeiro",
+    "february februar fevrier februari febrero febbraio fevereiro",
+    "march marz mrz mars marts maart mrt marzo marco",
+    "april avril abril aprile",
+    "may mai maj mei mayo maggio maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout augustus augusti agosto",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember desember decembre diciembre dicembre dezembro",
 )
 _CLOCK = re.compile(
     r"(?:^|(?<=[\st_,]))(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r" ?(?:(?P<half>[ap])\.?m\b\.?|uhr)? ?\(?(?P<zone>[a-z]{1,4})? ?"
-    r"(?:(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>[0-5]\d)?)?\)?(?:\[[\w/+-]+\])?$"
+    r"(?:(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>[0-5]\d)?(?: \(.*\)| [a-z]{3,4})?)?\)?"
+    r" ?[\[(]?(?P<place>(?<![a-z])[a-z]+(?:/[\w+-]+)+|(?<=\[)\w+)?[\])]?$"
 )
+_YEAR_LAST = re.compile(r"( \d\d:\d\d:\d\d(?: \S+)?)( \d{4})$")
 _DOTTED_CLOCK = re.compile(r"(^|\d{4},? )(\d{1,2})\.(\d\d)(?:\.(\d\d)(?<=.{9}))?$")
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[t ]?(\d\d):?(\d\d):?(\d\d)?(?![\d:])|$)")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _WEEKDAY = re.compile(
     r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^(?:mo|di|mi|do|fr|sa|so)\.?,? "
 )
+_PADDING = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|den?)\b")
 _PLAIN_NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e\+?\d\d?)?")
 
 
@@ -64,6 +63,7 @@ class Stamp(NamedTuple):
     day: Day | None
     seconds: float | None  # since midnight
     offset_s: int | None = None  # from UTC
+    zone: str = ""  # a name that is no fixed offset, such as europe/oslo
 
 
 def parse(cell: Cell) -> Stamp | None:
@@ -80,6 +80,7 @@ def _from_text(text: str) -> Stamp | None:
         year, month, day, hour, minute, second = compact.groups()
         time = f" {hour}:{minute}:{second or '00'}" if hour else ""
         text = f"{year}-{month}-{day}{time}{text[compact.end() :]}"
+    text = _YEAR_LAST.sub(r"\2\1", text)
     if dotted := _DOTTED_CLOCK.search(text):
         text = text[: dotted.end(1)] + ":".join(filter(None, dotted.groups()[1:]))
     if _PLAIN_NUMBER.fullmatch(text):
@@ -91,13 +92,13 @@ def _from_text(text: str) -> Stamp | None:
     if (before and found is None) or not text:
         return None
     try:
-        return Stamp(found, _seconds(clock), _offset_s(clock)) if clock else Stamp(found, None)
+        return Stamp(found, _seconds(clock), *_zone(clock)) if clock else Stamp(found, None)
     except ValueError:
         return None
 
 
 def _from_number(number: float) -> Stamp | None:
-    """A spreadsheet's count of days, or Unix time in seconds or milliseconds."""
+    """A spreadsheet's count of days, or Unix time in seconds or their thousandths."""
     if 0 <= number < 1:
         return Stamp(None, round(number * DAY_S))
     if 32_874 <= number < 109_575:
@@ -105,7 +106,7 @@ def _from_number(number: float) -> Stamp | None:
         return Stamp(Day(((None, day + _SPREADSHEET_EPOCH),)), seconds or None)
     if 19_900_101 <= number < 22_000_101 and number.is_integer():
         return _from_text(f"{number:.0f}") if _COMPACT.match(f"{number:.0f}") else None
-    for per_second in (1, 1000):
+    for per_second in (1, 1e3, 1e6, 1e9):
         if EARLIEST_S <= number / per_second < LATEST_S:
             days, rest = divmod(number / per_second, DAY_S)
             return Stamp(Day(((None, int(days)),)), rest, 0)
@@ -125,15 +126,18 @@ def _seconds(clock: re.Match[str]) -> float:
     return seconds
 
 
-def _offset_s(clock: re.Match[str]) -> int | None:
-    if clock["zone"] and clock["zone"] not in _OFFSET_HOURS:
+def _zone(clock: re.Match[str]) -> tuple[int | None, str]:
+    """The offset from UTC, or else the name that stands in its place."""
+    if clock["sign"]:
+        if int(clock["hours"]) > 14:
+            raise ValueError
+        size = int(clock["hours"]) * 3600 + int(clock["minutes"] or 0) * 60
+        return size if clock["sign"] == "+" else -size, ""
+    if clock["zone"] in OFFSET_HOURS:
+        return round(OFFSET_HOURS[clock["zone"]] * 3600), ""
+    if clock["zone"] not in (None, "cst", "ist", "ast"):
         raise ValueError
-    if not clock["sign"]:
-        return _OFFSET_HOURS[clock["zone"]] * 3600 if clock["zone"] else None
-    if int(clock["hours"]) > 14:
-        raise ValueError
-    size = int(clock["hours"]) * 3600 + int(clock["minutes"] or 0) * 60
-    return size if clock["sign"] == "+" else -size
+    return None, clock["zone"] or clock["place"] or ""
 
 
 @lru_cache(maxsize=8192)
@@ -161,7 +165,7 @@ def _numeric_readings(match: re.Match[str]) -> _Readings:
 
 
 def _named_readings(text: str) -> _Readings:
-    parts = re.findall(r"\d+|[a-z]+", " ".join(words(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))))
+    parts = re.findall(r"\d+|[a-z]+", " ".join(words(_PADDING.sub("", text))))
     numbers = [part for part in parts if part.isdigit()]
     names = [part for part in parts if len(part) >= 3 and not part.isdigit()]
     if len(parts) != 3 or len(numbers) != 2 or not names:

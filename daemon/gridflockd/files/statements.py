@@ -37,9 +37,10 @@ def _extra(table: Table, field: Field, read: Callable[[Table], Floats | None]) -
     aside = Reading(table.reading.path, table.reading.notes, table.reading.as_named)
     try:
         values = read(replace(table, reading=aside))
+        aside.settle()
     except FileError as error:
         if table.chosen(field):
-            raise
+            table.reading.ask(field.name, error.cause, error.row)
         table.reading.note(f"{field.name} is not used: {error.cause}")
         values = None
     if aside.unusable:

@@ -1,36 +1,27 @@
 """Columns of dates and times as instants, across clock changes."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import islice
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from gridflockd.files import stamps
 from gridflockd.files.columns import Column, Table, is_missing
-from gridflockd.files.headers import DATE, Field
+from gridflockd.files.headers import ARRIVAL, CREATED, DATE, DEPARTURE, END, START, TIMEZONE, Field
 from gridflockd.files.numbers import Floats
 from gridflockd.files.reading import DateOrder, quoted
+from gridflockd.files.rows import Cell
 from gridflockd.files.stamps import DAY_S, Day, Stamp
 from gridflockd.files.units import words
+from gridflockd.files.zones import zone_in_cell, zone_in_header, zone_in_title
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_HEADER_OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?\b", re.IGNORECASE)
-_HEADER_ZONES = {
-    "cest": "Europe/Brussels",
-    "cet": "Europe/Brussels",
-    "eet": "Europe/Athens",
-    "wet": "Europe/Lisbon",
-    "bst": "Europe/London",
-    "utc": "UTC",
-    "gmt": "UTC",
-}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_BEGINS_WITH = {DEPARTURE: ARRIVAL, END: START}
 
 Content = Literal["moment", "date", "clock"]
 
@@ -62,14 +53,21 @@ class Instants:
 
 def content_of(column: Column) -> Content | None:
     """What the first cells of a column hold."""
-    filled = (cell for cell in column.cells if not is_missing(cell))
-    parsed = [stamp for cell in islice(filled, 200) if (stamp := stamps.parse(cell))]
+    filled = list(islice((cell for cell in column.cells if not is_missing(cell)), 200))
+    if any(map(_hour_number, filled)):
+        filled = [cell for cell in filled if _hour_number(cell) is None]
+    parsed = [stamp for cell in filled if (stamp := stamps.parse(cell))]
     dated = [stamp for stamp in parsed if stamp.day]
     if len(dated) * 2 < len(parsed):
         return "clock"
     if not dated:
         return None
     return "moment" if any(stamp.seconds is not None for stamp in dated) else "date"
+
+
+def _hour_number(cell: Cell) -> int | None:
+    text = f"{cell:g}" if isinstance(cell, float) else cell
+    return int(text) if len(text) <= 2 and text.isdecimal() else None
 
 
 def find_times(table: Table, field: Field) -> TimeColumns | None:
@@ -87,9 +85,33 @@ def find_times(table: Table, field: Field) -> TimeColumns | None:
             return TimeColumns(field, (day, clock))
         if not moments and (day := table.find(DATE)):
             return TimeColumns(field, (day, clock), shares_date=True)
+    undated = not moments and not holding("date") and table.chosen(field) is None
+    if undated and (whole := _timestamps_for(table, field, [column for _, column in candidates])):
+        return TimeColumns(field, (whole,))
     in_utc = [pair for pair in moments if pair[0] == moments[0][0] and _is_utc(pair[1].header)]
     column = table.best(field, in_utc or moments or holding("date", "clock") or candidates[:1])
     return TimeColumns(field, (column,)) if column else None
+
+
+def _timestamps_for(table: Table, field: Field, named: list[Column]) -> Column | None:
+    """Where the named columns hold only the hour: the one column of timestamps that agrees."""
+    if not named:
+        created = table.candidates(CREATED) if field is ARRIVAL else []
+        return next((column for _, column in created if content_of(column) == "moment"), None)
+    agreeing = [
+        column
+        for column in table.columns()
+        if content_of(column) == "moment" and any(_hours(column) == _hours(own) for own in named)
+    ]
+    return agreeing[0] if len(agreeing) == 1 else None
+
+
+def _hours(column: Column) -> list[int | None]:
+    def hour(cell: Cell) -> int | None:
+        stamp = stamps.parse(cell)
+        return int((stamp.seconds or 0) // 3600) if stamp else _hour_number(cell)
+
+    return list(map(hour, column.cells[:200]))
 
 
 def _is_utc(header: str) -> bool:
@@ -114,7 +136,7 @@ class TimeReader:
         """Rows whose time cannot be read are rejected; empty cells are the caller's to judge."""
         parsed = self._stamps[times.field]
         first, second = np.full((2, len(parsed)), np.nan)
-        local = False
+        zones, used = _Zones(self._table, times, zone), dict[str, None]()
         for index, stamp in enumerate(parsed):
             day = self._day_number(stamp.day) if stamp and stamp.day else None
             if stamp is None or day is None:
@@ -125,11 +147,14 @@ class TimeReader:
             if stamp.offset_s is not None:
                 first[index] = second[index] = wall - stamp.offset_s
                 continue
-            zone, local = zone or self._zone(times, index), True
+            zone, source = zones.at(index, stamp)
+            used[source] = None
             before, after = _offsets(zone, int(wall // 900))
             first[index], second[index] = wall - before, wall - after
         headers = [part.header for part in times.parts]
-        self._table.reading.source(times.field.name, headers, f", in {zone}" if local else "")
+        self._table.reading.source(
+            times.field.name, headers, "".join(f", in {z}" for z in list(used)[:3])
+        )
         return Instants(first, second)
 
     def past_midnight(self, start: TimeColumns, end: TimeColumns) -> list[bool]:
@@ -155,20 +180,6 @@ class TimeReader:
             if order is None or self._order in (order, None):
                 return number
         return None
-
-    def _zone(self, times: TimeColumns, index: int) -> tzinfo:
-        header = " ".join(part.header for part in times.parts)
-        if offset := _HEADER_OFFSET.search(header):
-            size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
-            return timezone(size if offset[1] == "+" else -size)
-        named = next((zone for word, zone in _HEADER_ZONES.items() if word in words(header)), None)
-        if zone := ZoneInfo(named) if named else self._table.hints.timezone:
-            return zone
-        raise self._table.error(
-            f"{times.text(index)} has no UTC offset; name its time zone, "
-            "as in --timezone Europe/Berlin",
-            index,
-        )
 
     def _date_order(self, columns: Iterable[TimeColumns]) -> DateOrder | None:
         """The file's own evidence comes first: one flag serves several files."""
@@ -201,11 +212,81 @@ class TimeReader:
             )
             times, index = open_days[odd]
             cause = f"{times.text(index)} does not have the {_ORDER_NAMES[usual]}, as others do"
-        raise self._table.error(f"{cause}; give {flags}", index)
+        self._table.ask("date order", f"{cause}; give {flags}", index)
+        return min(possible, default="dmy")
 
     def _settle(self, order: DateOrder, why: str) -> DateOrder:
         self._table.reading.note(f"dates with the {_ORDER_NAMES[order]}{why}")
         return order
+
+
+class _Zones:
+    """A local time's zone: from its cell, its header, a column, the title, or else `--timezone`."""
+
+    def __init__(self, table: Table, times: TimeColumns, fixed: tzinfo | None) -> None:
+        self._table, self._times = table, times
+        header, given = " ".join(part.header for part in times.parts), table.hints.timezone
+        in_header = fixed or zone_in_header(header, given)
+        self._column = None if in_header else _zone_column(table, times)
+        self._stated = in_header or zone_in_title(table.title, given)
+        self._names = self._column.texts() if self._column else []
+        self._all_names = {
+            name.lower()
+            for field in ((times.field, ARRIVAL, DEPARTURE) if self._column else ())
+            for column in table.companions(TIMEZONE, field)
+            for name in column.texts()
+        }
+        self._known: dict[str, tzinfo | None] = {}
+
+    def at(self, index: int, stamp: Stamp) -> tuple[tzinfo, str]:
+        """The zone, and how the reading tells of it."""
+        name = stamp.zone or (self._names[index] if self._names else "")
+        if is_missing(name):
+            zone = self._stated or self._given(
+                f"{self._times.text(index)} has no UTC offset", index
+            )
+            return zone, str(zone)
+        if name not in self._known:
+            self._known[name] = zone_in_cell(name, self._all_names)
+            self._check_unknown(index)
+        if (named := self._known[name]) is None:
+            zone = self._given(f"the zone {quoted(name)} is unknown or ambiguous", index)
+            return zone, f"{zone} for {quoted(name)}"
+        if self._column and not stamp.zone:
+            return named, f"the zones of {quoted(self._column.header)}"
+        return named, str(named)
+
+    def _check_unknown(self, index: int) -> None:
+        unknown = [quoted(name) for name, zone in self._known.items() if zone is None]
+        if len(unknown) > 1:
+            raise self._table.error(
+                f"the zones {' and '.join(unknown)} are unknown; write them like Europe/Berlin, "
+                "or ignore their column with --column timezone=",
+                index,
+            )
+
+    def _given(self, cause: str, index: int) -> tzinfo:
+        if self._table.hints.timezone is None:
+            advice = "name its time zone, as in --timezone Europe/Berlin"
+            self._table.ask("timezone", f"{cause}; {advice}", index)
+        return self._table.hints.timezone or UTC
+
+
+def _zone_column(table: Table, times: TimeColumns) -> Column | None:
+    """A bare `Zone` may be a price area or a part of a car park: its cells tell."""
+    field = times.field
+    columns = table.companions(TIMEZONE, field, times.parts[-1].place)
+    columns += table.companions(TIMEZONE, _BEGINS_WITH[field]) if field in _BEGINS_WITH else []
+    for column in columns:
+        names = {name for name in column.texts() if not is_missing(name)}
+        vague = words(column.header) in (("zone",), ("offset",)) and not table.chosen(TIMEZONE)
+        if names and (not vague or all(map(_is_surely_zone, names))):
+            return column
+    return None
+
+
+def _is_surely_zone(name: str) -> bool:
+    return zone_in_cell(name) is not None and not name.isdigit() and name.lower() != "west"
 
 
 def _combine(times: TimeColumns) -> list[Stamp | None]:
@@ -213,9 +294,7 @@ def _combine(times: TimeColumns) -> list[Stamp | None]:
     if len(parsed) == 1:
         return parsed[0]
     return [
-        Stamp(day.day, clock.seconds, clock.offset_s)
-        if day and clock and clock.seconds is not None
-        else None
+        clock._replace(day=day.day) if day and clock and clock.seconds is not None else None
         for day, clock in zip(*parsed, strict=True)
     ]
 

@@ -10,18 +10,31 @@ Quantity = Literal["energy", "power", "price", "carbon", "duration"]
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _HOURS = {
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std"), 1.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heures", "timer"), 1.0),
     **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 1 / 60),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1 / 3600),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden"), 1 / 3600),
 }
 _GRAMS = {"g": 1.0, "kg": 1e3, "t": 1e6, "lb": 453.59237, "lbs": 453.59237}
 _HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "p", "pence", "ore", "rp", "rappen", "snt", "gr"}
-_HUNDREDTHS |= {"eurct", "eurocent", "eurocents", "centimes"}
+_HUNDREDTHS |= {"eurct", "eurocent", "eurocents", "centimes", "centimos", "centesimi", "ceur"}
+_HUNDREDTHS |= {"senti", "sentti", "grosz", "groszy"}
 _CURRENCIES = {"eur", "euro", "euros", "gbp", "usd", "chf", "nok", "sek", "dkk", "kr", "pln", "czk"}
-_CURRENCIES |= {"huf", "aud", "cad", "nzd", "currency"}
+_CURRENCIES |= {"huf", "aud", "cad", "nzd", "ron", "bgn", "isk", "jpy", "zl", "currency"}
 _ELECTRIC = re.compile(r"([kmg]?)w(h?)")
+_GAP = r"[\s_·⋅*.\u2010-\u2013-]{0,2}"
+_WATT = rf"(?:(?:(k)ilo|(m)ega|(g)iga|\b([kmg])){_GAP})?(?:vatios?|watts?)"
+_HOUR = r"(?:hours?|hrs?|he?|stunden?|std|heures?|t?im(?:e|er|me|mar)|uur|uren|horas?|or[ae])"
+_SCALES = {"thousand", "thousands", "tsd", "tausend", "milli", "micro", "kilo", "mega", "tera"}
+_POWER_OF_TEN = r"(?:10+|1[.,' ]000|0[.,]0*1|000s?)"
+_FACTOR = re.compile(
+    rf"(?<![\w.-]){_POWER_OF_TEN} ?[x*]? ?[kmg]?w|(?:(?<![a-z])[x*]|wh? ?/) ?{_POWER_OF_TEN}\b"
+)
+_OTHER_UNITS = {"j", "kj", "mj", "gj", "joule", "joules", "ah", "amp", "amps", "ampere", "twh"}
 _SPELLED_OUT = (
-    (re.compile(r"(?:(k)ilo|(m)ega|(g)iga)?watts?[ _-]?(?:(h)ours?)?"), r" \1\2\3w\4 "),
+    (re.compile(rf"{_WATT}{_GAP}{_HOUR}(?![a-z])"), r" \1\2\3\4wh "),
+    (re.compile(_WATT), r" \1\2\3\4w "),
+    (re.compile(rf"(?:(k)ilo|(m)ega|(g)iga){_GAP}w(?=h?(?![a-z]))"), r" \1\2\3w"),
+    (re.compile(rf"(?<![a-z])([kmg]?w) ?{_GAP}{_HOUR}(?![a-z])"), r"\1h"),
     (re.compile(r"(?<![a-z])([km])[\s_]+w(?=h?(?![a-z]))"), r" \1w"),
     (re.compile(r"(?<=\b[km]w)\s*[·⋅*.-]?\s*h\b"), "h"),
     (re.compile(r"co2(?:eq?)?"), " co2 "),
@@ -29,6 +42,7 @@ _SPELLED_OUT = (
     (re.compile(r"[€£$]"), " currency "),
     (re.compile(r"¢"), " cent "),
     (re.compile(r"ø"), "o"),
+    (re.compile(r"ł"), "l"),
 )
 _WORD_STARTS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _CAMEL_UNIT = re.compile(r"(?:[kKmMG][Ww][Hh]|[kK][Ww]|[MG]W)(?![a-z])")
@@ -63,7 +77,7 @@ def unit_in(text: str, quantity: Quantity | None = None) -> Unit | None:
         name = next((word for word in reversed(found) if word in _HOURS), None)
         return None if name is None else Unit("duration", _HOURS[name], name)
     electric = next(filter(None, map(_ELECTRIC.fullmatch, reversed(found))), None)
-    if electric is None:
+    if electric is None or _is_scaled(text, quantity):
         return None
     prefix, hours = electric.groups()
     factor, name = _PREFIXES[prefix], f"{prefix if prefix == 'k' else prefix.upper()}W{hours}"
@@ -78,6 +92,24 @@ def unit_in(text: str, quantity: Quantity | None = None) -> Unit | None:
     if quantity == "price" or before_unit[-1:] == ("per",) or not _CURRENCIES.isdisjoint(found):
         return Unit("price", 1 / factor, f"per {name}")
     return Unit("energy", factor, name)
+
+
+def _is_scaled(text: str, quantity: Quantity | None) -> bool:
+    """`100 Wh` or `kWh x 1000` may multiply or divide, and `mWh` may be milli or a slip."""
+    milli = quantity in ("energy", "power") and re.search(r"(?<![A-Za-z])mWh?\b", text)
+    return bool(
+        milli or _FACTOR.search(text.lower().replace("\xd7", "x"))
+    ) or not _SCALES.isdisjoint(words(text))
+
+
+def hints_at_unit(text: str) -> bool:
+    """Whether a header has a part of a unit, or one that is not known, so that none is assumed."""
+    known = _HUNDREDTHS | _OTHER_UNITS | set(_GRAMS)
+    return any(word in known or _ELECTRIC.fullmatch(word) for word in words(text))
+
+
+def is_hundredths(text: str) -> bool:
+    return text in ("GBp", "GBX") or not _HUNDREDTHS.isdisjoint(words(text))
 
 
 def is_currency(text: str) -> bool:

@@ -19,7 +19,7 @@ END_KEYS = (
     *("till", "to"),
 )
 VALUE_KEYS = ("value", "price", "total", "value_inc_vat", "marketprice")
-UNIT_KEYS = ("unit", "unit_of_measurement")
+UNIT_KEYS = ("unit", "units", "Unit", "unit_of_measurement", "price_unit", "priceUnit")
 CENTS_KEYS = ("price_in_cents", "use_cent")
 SERIES_KEYS = (
     *("list", "area", "deliveryArea", "PriceArea", "price_area", "bidding_zone", "region"),

@@ -89,15 +89,24 @@ def read_signal(
     return Intervals(start, end, value if factor == 1 else np.round(value * factor, 12))
 
 
-def parse_feed(document: object, most: int | None = None, series: Collection[str] = ()) -> Feed:
-    """Read one series. Entries with no number are gaps; where two overlap, the later one wins."""
+def parse_feed(
+    document: object,
+    most: int | None = None,
+    series: Collection[str] = (),
+    *,
+    longer_steps: bool = False,
+) -> Feed:
+    """Read one series. Entries with no number are gaps; where two overlap, the later one wins.
+
+    With `longer_steps`, entries without an end that are usually over an hour apart last that long.
+    """
     faults: list[str] = []
     entries = shapes.find_entries(document)
     if most is not None and len(entries) > most:
         raise FeedError(f"payload: has more than {most} entries")
     rows = one_series([_row(index, entry, faults) for index, entry in enumerate(entries)], series)
     start, end, value = np.array([row[:3] for row in rows], dtype=np.float64).reshape(-1, 3).T
-    end = np.where(np.isnan(end), _implied_ends(start), end)
+    end = np.where(np.isnan(end), _implied_ends(start, longer_steps), end)
     known = ~np.isnan(value)
     if faults and not known.any():
         raise FeedError(faults[0])
@@ -167,10 +176,12 @@ def _moment(index: int, entry: Entry, key: str) -> float:
         raise FeedError(f"[{index}].{key}: {error}") from None
 
 
-def _implied_ends(start: NDArray[np.float64]) -> NDArray[np.float64]:
+def _implied_ends(start: NDArray[np.float64], longer_steps: bool) -> NDArray[np.float64]:
     """An entry without an end lasts until the next; at most an hour, so that gaps stay gaps."""
     starts = np.unique(start)
-    lengths = np.minimum(np.diff(starts), _HOUR_S)
+    lengths = np.diff(starts)
+    if not (longer_steps and len(lengths) and np.median(lengths) > _HOUR_S):
+        lengths = np.minimum(lengths, _HOUR_S)
     lengths = np.append(lengths, lengths[-1] if len(lengths) else _HOUR_S)
     return np.asarray(start + lengths[starts.searchsorted(start)])
 
@@ -183,7 +194,8 @@ def _stated_unit(entry: Entry) -> str | None:
     if carbon := _CARBON.fullmatch(unit):
         return f"{carbon[1]}_per_kwh"
     in_cents = any(shapes.is_true(entry.get(key)) for key in shapes.CENTS_KEYS)
-    in_cents |= _HUNDREDTHS.search(unit) is not None
+    currency = str(entry.get("currency"))[:40]
+    in_cents |= currency == "GBp" or _HUNDREDTHS.search(f"{unit} {currency.lower()}") is not None
     energy = re.search(r"(?<![a-z])[km]?wh(?![a-z])", unit)
     if energy or in_cents:
         return f"{'cents_' * in_cents}per_{energy[0] if energy else 'kwh'}"
