@@ -123,6 +123,24 @@ def test_a_device_that_mosquittos_acl_denies_holds_up_only_its_neighbours(sqlite
     assert highest_load(devices, ["first", "second"]) == 11
 
 
+@pytest.mark.parametrize("kind", ["ack", "setpoint"])
+def test_a_topic_on_which_the_broker_always_hangs_up_stops_no_other(
+    proxy, devices, sqlite_url, kind
+):
+    def verdict(topic, _):
+        if topic == f"gridflock/devices/banned/{kind}":
+            proxy.drop_connections()
+            return SWALLOW
+
+    proxy.verdict = verdict
+    with DaemonThread(broker=proxy.url, database=sqlite_url, planning=CIRCUIT) as daemon:
+        devices.register("banned", site="circuit")
+        daemon.wait_state("degraded", f"banned/{kind} (it hangs up")
+        devices.register("other")
+        devices.wait_ack("other")
+        devices.wait_power("other", 11)
+
+
 def test_a_refused_first_setpoint_and_a_refused_status_are_sent_again(proxy, devices, sqlite_url):
     refused = set()
 

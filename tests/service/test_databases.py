@@ -224,3 +224,10 @@ def test_check_finds_a_missing_privilege(postgres, check, lacking):
         )
     result = check(database=url.replace("gridflock@", f"{user}@"))
     assert (result.exit_code, "permission denied for table records" in result.stdout) == (2, True)
+
+
+def test_check_finds_another_programs_table(database_url, check):
+    with contextlib.closing(Database(database_url)) as database, database.transaction() as theirs:
+        theirs.exec_driver_sql("CREATE TABLE history (theirs INTEGER)")
+    result = check(database=database_url)
+    assert (result.exit_code, "a table named history" in result.stdout) == (2, True)

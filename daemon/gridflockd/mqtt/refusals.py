@@ -8,8 +8,6 @@ import time
 from collections import OrderedDict
 from typing import NamedTuple
 
-from gridflockd.mqtt.broker import describe
-
 FIRST_PAUSE_S = 0.5
 LONGEST_PAUSE_S = 10.0
 REMEMBERED_S = 60.0
@@ -17,7 +15,7 @@ MOST_TOPICS = 10_000
 
 
 class _Refusal(NamedTuple):
-    code: int
+    why: str
     moment: float
     pause_s: float
 
@@ -26,10 +24,10 @@ class Refusals:
     def __init__(self) -> None:
         self._oldest_first: OrderedDict[str, _Refusal] = OrderedDict()
 
-    def add(self, topic: str, code: int) -> None:
+    def add(self, topic: str, why: str, *, pause: bool = True) -> None:
         before = self._oldest_first.pop(topic, None)
-        pause_s = min(2 * before.pause_s, LONGEST_PAUSE_S) if before else FIRST_PAUSE_S
-        self._oldest_first[topic] = _Refusal(code, time.monotonic(), pause_s)
+        pause_s = min(max(2 * before.pause_s if before else 0, FIRST_PAUSE_S), LONGEST_PAUSE_S)
+        self._oldest_first[topic] = _Refusal(why, time.monotonic(), pause_s * pause)
         if len(self._oldest_first) > MOST_TOPICS:
             self._oldest_first.popitem(last=False)
 
@@ -42,9 +40,9 @@ class Refusals:
 
     def latest(self) -> str | None:
         """A sentence for the status."""
-        for topic, (code, moment, _) in reversed(self._oldest_first.items()):
+        for topic, (why, moment, _) in reversed(self._oldest_first.items()):
             if time.monotonic() < moment + REMEMBERED_S:
-                return f"the broker refuses messages to {topic} ({describe(code)})"
+                return f"the broker refuses messages to {topic} ({why})"
             break
         self._oldest_first.clear()
         return None

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gridflockd.mqtt import packets
-from gridflockd.mqtt.broker import FIRST_FAILURE, TOO_LARGE
+from gridflockd.mqtt.broker import FIRST_FAILURE, TOO_LARGE, describe
 from gridflockd.mqtt.link import Link
 from gridflockd.mqtt.refusals import Refusals
 from gridflockd.protocol.messages import halves
@@ -41,6 +41,7 @@ class SendQueue:
         self._oldest_since = 0.0
         self._largest_bundle = packets.LARGEST
         self.refusals = Refusals()
+        self._lost_on: str | None = None
         self.published = 0
 
     def __len__(self) -> int:
@@ -90,13 +91,10 @@ class SendQueue:
         self.flush()
 
     def detach(self) -> None:
-        entries = [*self._sent.values(), *self._waiting]
         if self._link:
             self._link.on_confirmed = lambda packet_id, code: None
-            # MQTT 3.1.1 cannot state a largest packet: the broker just hangs up on a larger one.
-            if self._link.version == "3.1.1":
-                sent = (each for each in self._sent.values() if isinstance(each, _Message))
-                self._bundle_less_than(max((len(each.payload) for each in sent), default=0))
+            self._look_for_the_cause(self._link)
+        entries = [*self._sent.values(), *self._waiting]
         self._link = None
         self._sent.clear()
         self._waiting = deque(each for each in entries if callable(each) or not _goes_stale(each))
@@ -127,7 +125,7 @@ class SendQueue:
         elif fits:
             self._sent[link.send(topic, payload, retain)] = message
         else:
-            self._refuse(message, TOO_LARGE)
+            self._refuse(message, TOO_LARGE, sent=False)
 
     def _confirmed(self, packet_id: int, code: int) -> None:
         if packet_id == next(iter(self._sent), None):
@@ -137,20 +135,37 @@ class SendQueue:
             if code < FIRST_FAILURE:
                 self.published += 1
                 self.refusals.remove(message.topic)
+                if message.topic == self._lost_on:
+                    self._lost_on = None
             else:
-                self._refuse(message, code)
+                self._refuse(message, code, sent=True)
         while self._sent and (first := next(iter(self._sent))) < 0:
             action = self._sent.pop(first)
             if callable(action):
                 action()
         self.flush()
 
-    def _refuse(self, message: _Message, code: int) -> None:
-        self.refusals.add(message.topic, code)
-        if code == TOO_LARGE:
+    def _refuse(self, message: _Message, code: int, *, sent: bool) -> None:
+        self.refusals.add(message.topic, describe(code), pause=sent)
+        if sent and code == TOO_LARGE:
             self._bundle_less_than(len(message.payload))
         if message.on_refused:
             message.on_refused(message.topic, message.payload)
+
+    def _look_for_the_cause(self, link: Link) -> None:
+        """A broker may refuse a message by hanging up, or by silence. A topic that heads the
+        unconfirmed messages of two connections counts as refused, and its reply is given up."""
+        sent = {key: each for key, each in self._sent.items() if isinstance(each, _Message)}
+        if not sent:
+            return
+        if link.version == "3.1.1":  # It cannot state a largest packet.
+            self._bundle_less_than(max(len(each.payload) for each in sent.values()))
+        packet_id, first = next(iter(sent.items()))
+        if first.topic == self._lost_on:
+            self.refusals.add(first.topic, "it hangs up, or does not confirm them")
+            if len(first.payload) <= self._largest_bundle or not halves(first.payload):
+                del self._sent[packet_id]
+        self._lost_on = first.topic
 
     def _bundle_less_than(self, too_large: int) -> None:
         if too_large > _SMALLEST_GUESS:

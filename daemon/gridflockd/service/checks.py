@@ -69,5 +69,8 @@ def _try_writing(database: Database, is_current: bool) -> None:
                 connection.execute(sa.update(table).where(sa.false()).values({last: last}))
                 connection.execute(sa.delete(table).where(sa.false()))
         else:
+            tables = set(sa.inspect(connection).get_table_names())
+            if "alembic_version" not in tables and (taken := tables & set(metadata.tables)):
+                raise StoreError(f"another program has a table named {min(taken)}")
             connection.execute(sa.text("CREATE TABLE gridflock_check (id INTEGER)"))
         connection.rollback()

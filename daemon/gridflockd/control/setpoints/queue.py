@@ -126,8 +126,10 @@ class SetpointQueue:
         offers = offers[(table.stage[offers.rows] != CLEARED) | (offers.valid_ms > now)]
         if len(rows := offers.rows):
             table.set_stage(rows[table.stage[rows] == CLEARED], ENDED)
+            # This amends the latest batch, the rest of which may have to be repeated.
+            replaced, self.batches = self._replaced, self.batches - 1
             self._issue(offers, now)
-            self._replaced = None
+            self._replaced = replaced
             table.urgency[rows] = IDLE
             self._set_due(rows, np.full(len(rows), now + _REFUSED_RETRY_MS))
 
