@@ -29,6 +29,7 @@ from support.servers import PgBouncer
 NOW = 1_800_000_000.0
 NAMES = ["car", "Łódź-1", "ó", "🚗" * 128, "a b", "%s", "'\"\\", "{a,b}", "NULL", "\\u0000"]
 TEXTS = [*NAMES, "s\0", "\0", "\n", "\x7f\x80", "\ufffe", text.MARK, f'{text.MARK}"a"']
+OPTIONAL = ["reserve_kwh", "precondition_minutes", "target_soc_percent"]
 NUMBERS = [0, -0.0, 5e-324, 1e-9, 0.001, 1, 11, 1e4, 1e6, 1e12, 2**63, 2**64 - 1, 1.7e308, -1]
 
 
@@ -111,10 +112,14 @@ def random_message(rng, now):
             "session_id": rng.choice(TEXTS),
             "sent_at": odd(None, [moment(0)]),
         }
-        item |= odd({}, [{"driver": rng.choice(TEXTS)}, {"reserve_kwh": rng.choice(NUMBERS)}])
+        item |= odd({}, [{"driver": each} for each in TEXTS])
+        item |= odd({}, [{name: each} for name in OPTIONAL for each in NUMBERS])
+        if rng.random() < 0.2:
+            del item["energy_kwh"]
+            item |= {"capacity_kwh": odd(60, NUMBERS), "soc_percent": odd(50, NUMBERS)}
     elif verb == "meter":
         item = {"at": moment(0), "total_kwh": odd((now - NOW) / 400, NUMBERS)}
-        item["power_kw"] = odd(9, NUMBERS)
+        item |= {"power_kw": odd(9, [*NUMBERS, "nan", "1e999"]), "soc_percent": odd(None, NUMBERS)}
     device = odd(rng.choice(NAMES), TEXTS)
     if len(device) % 2:
         return f"devices/{device}/{verb}", json.dumps(item).encode(), rng.random() < 0.1
