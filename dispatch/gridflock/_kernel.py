@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,6 +16,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+_IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -29,7 +31,7 @@ def _compile(function: _Function, **extra: object) -> _Function:
     if cache is not None:
         # numba would look at the kernel's own file only, and after an upgrade go on running the
         # old code of the kernels that it calls in other files.
-        digest = _digest(Path(function.__code__.co_filename).parent)
+        digest = _digest(Path(function.__code__.co_filename))
         cache._cache_file._source_stamp = digest
         # Only the version is compared before the index is unpickled, which fails if the index
         # names a class that has since moved.
@@ -39,13 +41,25 @@ def _compile(function: _Function, **extra: object) -> _Function:
 
 
 @functools.cache
-def _digest(folder: Path) -> str:
-    """A hash of the folder's sources or, within a subpackage of gridflock, of all of that."""
-    package, pattern = Path(__file__).parent, "[!.]*.py"
-    if package in folder.parents:
-        folder, pattern = package / folder.relative_to(package).parts[0], f"**/{pattern}"
-    sources = [Path(__file__), *sorted(folder.glob(pattern))]
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+def _digest(source: Path) -> str:
+    """A hash of a file and of all that it imports."""
+    found, waiting = {source}, [source]
+    while waiting:
+        more = _imported_by(waiting.pop()) - found
+        found |= more
+        waiting += more
+    return hashlib.sha256(b"".join(sorted(map(Path.read_bytes, found)))).hexdigest()
+
+
+@functools.cache
+def _imported_by(source: Path) -> set[Path]:
+    """The files of gridflock, or beside `source`, that its `from` statements name."""
+    modules = []
+    for module, names in _IMPORT.findall(source.read_text("utf-8")):
+        root = Path(__file__).parents[1] if module.startswith("gridflock") else source.parent
+        path = root.joinpath(*module.split("."))
+        modules += [path / name for name in re.findall(r"\w+", names)] if path.is_dir() else [path]
+    return {file for path in modules if (file := path.with_suffix(".py")).is_file()}
 
 
 def _load_without_the_compiler(cache: Any) -> None:
@@ -69,8 +83,7 @@ def _load_without_the_compiler(cache: Any) -> None:
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL while running, and cache where that is possible.
 
-    The cache is renewed when any file changes in the kernel's subpackage (such as `_schedule`, with
-    all its folders), so kernels that call each other belong in one subpackage.
+    The cache is renewed when the kernel's file changes, or any that it imports, however indirectly.
     """
     return _compile(function)
 

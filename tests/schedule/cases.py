@@ -35,7 +35,7 @@ class Case:
     efficiency: np.ndarray | float = 1.0
     policy: Policy = field(default_factory=Policy)
 
-    def schedule(self, running=None, **policy):
+    def schedule(self, running=None, target_kw=None, **policy):
         return gridflock.schedule(
             Fleet.from_windows(self.device, self.start, self.end, self.energy, self.rated),
             Horizon(
@@ -50,6 +50,7 @@ class Case:
             devices=Devices(self.site, self.minimum, self.priority, self.efficiency),
             policy=replace(self.policy, **policy),
             running=running,
+            target_kw=target_kw,
         )
 
     def path(self, site):

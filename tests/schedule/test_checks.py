@@ -16,6 +16,7 @@ from gridflock import (
     schedule,
 )
 from gridflock._schedule import repair
+from gridflock._schedule.model.segments import columns_of
 from schedule.cases import rows
 
 HOURS = np.arange(5.0)
@@ -98,7 +99,9 @@ def test_the_check_of_any_segments(devices, message):
 
 
 def test_a_faulty_planner_raises_and_the_fallback_still_works(monkeypatch):
-    monkeypatch.setattr(repair, "emit", lambda *_: segments_of([(0, 1, 5)], [(0, 1, 5)]))
+    monkeypatch.setattr(
+        repair, "emit", lambda *_: columns_of(segments_of([(0, 1, 5)], [(0, 1, 5)]))
+    )
     fleet, horizon = Fleet(0, [4, 4], 5, 11), Horizon(HOURS, limit_kw=9)
     with pytest.raises(PlanError, match="the fleet draws 10 kW"):
         schedule(fleet, horizon)

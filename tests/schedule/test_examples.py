@@ -16,7 +16,8 @@ def test_a_shared_circuit_gives_the_cheap_hour_to_the_car_that_leaves_first():
     )
     assert rows(result.segments) == [(0, 1, 2, 11), (1, 2, 3, 11)]
     assert result.cost == approx(3.30)
-    assert result.thresholds.tolist() == [0.1, 0.2]
+    assert result.levels.tolist() == [0.3, 0.2, 0.2]
+    assert result.thresholds.tolist() == [0.2, 0.2]
     assert result.limited_by(0).tolist() == [-2, -2]
     assert result.limited_by(1.5).tolist() == [-1, -1]
 
@@ -155,8 +156,10 @@ def test_a_site_that_breaks_the_ramp_is_reported():
         policy=Policy(ramp_kw=1),
     )
     assert not result.shortfall_kwh.any()
-    assert "off the target" in result.notes[0] and "ramp limit of 1 kW" in result.notes[1]
-    assert result.gap == approx(0.5, abs=1e-3)
+    assert result.aggregate_kw == approx([0, 0, 9.5, 10.5])
+    assert result.notes == (
+        "The total load changes by 9.5 kW at hour 2, more than the ramp limit of 1 kW.",
+    )
 
 
 def test_a_ramp_limit_under_a_limit_that_demands_export():

@@ -5,11 +5,13 @@ import numpy as np
 from gridflockd.control.base.inputs import Registration
 from gridflockd.control.base.settings import Settings, SiteSettings
 from gridflockd.control.controller import Controller
+from gridflockd.control.planning.rehearsal import rehearse
 from gridflockd.control.signals.intervals import Intervals
 
 
 def warm_up() -> None:
     """Run every kernel that a plan may need, so that no device waits for one to compile."""
+    rehearse()
     limited = Settings(limit_kw=9, sites={"site": SiteSettings(limit_kw=7)}, min_on_minutes=10)
     now = 1e9
     yesterday, hours = now - 86_400 + 7 * np.arange(1.0, 2000), now + 3600 * np.arange(5.0)

@@ -4,20 +4,18 @@ A cell takes its weight in any `count` slots of its window. Each device is exact
 partial first and last slots included, so the table has the same feasible profiles as the fleet.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridflock._kernel import Bools, Floats, Ints, kernel, step, summing_kernel
+from gridflock._threads import cores, in_parallel
 
 # A window of n slots has room for counts 0 to n + 2; those above n are folded down afterwards.
 _SPARE = 3
 _BLOCK = 256
 _DEVICES_PER_THREAD = 100_000
-_MOST_THREADS = 8
 
 
 class Grid(NamedTuple):
@@ -58,23 +56,17 @@ def build_table(start: Floats, end: Floats, energy: Floats, power: Floats, grid:
         _add_devices(start[part], end[part], energy[part], power[part], grid, base, weight, used)
         return weight, used
 
-    threads = max(min(_cores(), _MOST_THREADS, len(start) // _DEVICES_PER_THREAD), 1)
+    threads = max(min(cores(), len(start) // _DEVICES_PER_THREAD), 1)
     edges = [len(start) * thread // threads for thread in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        others = pool.map(tabulate, map(slice, edges[1:-1], edges[2:]))
-        weight, used = tabulate(slice(edges[1]))
-        for more_weight, more_used in others:
-            _merge(weight, more_weight, np.flatnonzero(more_used[:-1]), base, size.ravel())
-            used |= more_used
+    (weight, used), *others = in_parallel(tabulate, list(map(slice, edges[:-1], edges[1:])))
+    for more_weight, more_used in others:
+        _merge(weight, more_weight, np.flatnonzero(more_used[:-1]), base, size.ravel())
+        used |= more_used
     window = np.flatnonzero(used[:-1] & (length.ravel() > 0))
     first, stop = np.divmod(window, slots + 1)
     table = Table(first, stop, base[window].astype(np.int64), np.empty(len(window)), weight)
     _fold_counts(table)
     return table.windows(table.energy > 0)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @step

@@ -1,8 +1,5 @@
 """Solving under a ramp limit or a peak charge, with cvxpy only if they change the optimum."""
 
-import numpy as np
-
-from gridflock._inputs import numbers, vector
 from gridflock._model.coupling import Coupling
 from gridflock._plan import Plan, solve_exact
 from gridflock._problem import Problem
@@ -17,12 +14,7 @@ def solve_coupled(
     peak_so_far_kw: float | None = None,
 ) -> Plan:
     """In this order: the most energy, the least ramp excess, the lowest cost, the flattest load."""
-    coupling = Coupling(
-        np.inf if ramp_kw is None else _number("ramp_kw", ramp_kw, 0, allow_inf=True),
-        None if previous_kw is None else _number("previous_kw", previous_kw),
-        0.0 if peak_price is None else _number("peak_price", peak_price, 0),
-        0.0 if peak_so_far_kw is None else _number("peak_so_far_kw", peak_so_far_kw),
-    )
+    coupling = Coupling.parse(ramp_kw, peak_price, previous_kw, peak_so_far_kw)
     exact = solve_exact(problem)
     settled = not exact.aggregate_kw.any() or not coupling.changes(problem, exact.aggregate_kw)
     if settled and method == "exact":
@@ -32,11 +24,3 @@ def solve_coupled(
     if settled:
         return solve_separable(problem, method, exact)
     return solve_with_cuts(problem, method, coupling, exact)
-
-
-def _number(
-    name: str, value: float, minimum: float | None = None, allow_inf: bool = False
-) -> float:
-    if numbers(name, value).ndim:
-        raise ValueError(f"{name} must be one number")
-    return float(vector(name, value, 1, minimum, allow_inf)[0])

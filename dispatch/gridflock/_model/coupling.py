@@ -1,10 +1,12 @@
 """Ramp limits and the peak charge: the terms that tie a fleet's slots together."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from gridflock._certificate import excess_cost
+from gridflock._inputs import numbers, vector
 from gridflock._kernel import Floats
 from gridflock._problem import Problem
 
@@ -17,6 +19,22 @@ class Coupling:
     previous_kw: float | None = None
     peak_price: float = 0.0
     peak_so_far_kw: float = 0.0
+
+    @classmethod
+    def parse(
+        cls,
+        ramp_kw: float | None,
+        peak_price: float | None,
+        previous_kw: float | None,
+        peak_so_far_kw: float | None,
+    ) -> Self:
+        """Check a caller's arguments."""
+        return cls(
+            np.inf if ramp_kw is None else _number("ramp_kw", ramp_kw, 0, allow_inf=True),
+            None if previous_kw is None else _number("previous_kw", previous_kw),
+            0.0 if peak_price is None else _number("peak_price", peak_price, 0),
+            0.0 if peak_so_far_kw is None else _number("peak_so_far_kw", peak_so_far_kw),
+        )
 
     def steps_kw(self, total_kw: Floats) -> Floats:
         """The changes of load that the ramp limit applies to."""
@@ -43,3 +61,11 @@ class Coupling:
         least = self.peak_charge(problem.demand_kw + relaxed_kw)
         size = charge + self.peak_price * profile_kw.max()
         return gap + (max(charge - least, 0.0) / size if size else 0.0)
+
+
+def _number(
+    name: str, value: float, minimum: float | None = None, allow_inf: bool = False
+) -> float:
+    if numbers(name, value).ndim:
+        raise ValueError(f"{name} must be one number")
+    return float(vector(name, value, 1, minimum, allow_inf)[0])

@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from gridflock._fleet import Fleet
+from gridflock._kernel import Floats
 from gridflock._schedule.calm import previous_stands
 from gridflock._schedule.fallback import earliest_departure_first
 from gridflock._schedule.holds import plan_with_holds
-from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Site
-from gridflock._schedule.model.segments import Segments
-from gridflock._schedule.model.task import Task, parse
+from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Series, Site
+from gridflock._schedule.model.segments import Segments, mean_power
+from gridflock._schedule.model.task import Task, parse, with_target
 from gridflock._schedule.pipeline import Outcome, plan
-from gridflock._schedule.result import Schedule, mean_power
-from gridflock._schedule.target import Target, find_target
+from gridflock._schedule.result import Schedule
+from gridflock._schedule.target import find_profile, missed_share, notes_on, same_in_solve
 
 
 def schedule(
@@ -24,35 +27,58 @@ def schedule(
     devices: Devices | None = None,
     policy: Policy | None = None,
     running: Running | None = None,
+    target_kw: Series | None = None,
 ) -> Schedule:
     """Plan powers that every device can follow and every circuit can carry, at every instant.
 
     The schedule delivers the most energy, serves higher priorities first and shares the remaining
-    shortfall evenly. Within that it has the lowest cost or the flattest total load. Bad input
-    raises ValueError, and a result that fails the independent check raises PlanError.
+    shortfall evenly. Within that it is nearest to `target_kw`, the fleet's mean power in the slots
+    where that is not NaN, and then has the lowest cost or the flattest total load. Bad input raises
+    ValueError, and a result that fails the independent check raises PlanError.
     """
     options = devices or Devices(), policy or Policy(), running or Running()
-    task = parse(fleet, horizon, sites or {}, *options)
-    if task.policy.method == "fallback":
-        segments = earliest_departure_first(task)
-        result = Schedule(task, segments, partial(_fallback_gap, task, segments))
-    elif (target := find_target(task)) is None:
-        segments, optimised, outcome = plan_with_holds(task)
-        if task.previous is not None and optimised is task and previous_stands(task, segments):
-            segments = task.previous
-            outcome = replace(outcome, segments=segments)
-        result = Schedule(task, segments, partial(_gap, optimised, outcome))
-    else:
-        segments = plan_with_holds(target.as_objective(task))[0]
-        result = Schedule(task, segments, partial(_target_gap, task, target, segments))
-        result.notes = target.notes(task, result.aggregate_kw)
+    task = with_target(parse(fleet, horizon, sites or {}, *options), target_kw)
+    result = solve_task(task)
     result.check()
     return result
 
 
+def solve_task(task: Task) -> Schedule:
+    """A schedule that has yet to be checked."""
+    if task.policy.method == "fallback":
+        segments = earliest_departure_first(task)
+        return Schedule(task, segments, partial(_fallback_gap, task, segments))
+    profile = find_profile(task)
+    aimed = task if profile is None else profile.as_target(task)
+    segments, optimised, outcome = plan_with_holds(aimed)
+    if aimed.target_kw is None and optimised is task and previous_stands(task, segments):
+        assert task.previous is not None
+        segments = task.previous
+        outcome = replace(outcome, segments=segments)
+    if profile is None:
+        gap = partial(_gap, optimised, outcome)
+    else:
+        gap = partial(_distance, task, profile.power_kw, segments, profile.gap)
+    result = Schedule(aimed, segments, gap, partial(_duals, optimised, outcome))
+    if aimed.target_kw is not None or task.policy.ramp_kw is not None:
+        asked = aimed.target_kw if task.target_kw is None else task.target_kw
+        result.notes = notes_on(task, asked, result.aggregate_kw)
+    return result
+
+
+def _duals(task: Task, outcome: Outcome) -> tuple[Floats, Floats]:
+    """Under a full limit many sets of duals can be true; `solve` chooses where it applies."""
+    if (same := same_in_solve(task, outcome.load_kwh)) is None:
+        return outcome.levels, outcome.thresholds
+    draws = outcome.thresholds > -np.inf
+    return np.array(same.levels), np.where(draws, same.thresholds, -np.inf)
+
+
 def _gap(task: Task, outcome: Outcome) -> float:
     segments = outcome.segments
-    return outcome.bound().gap(task, segments.energy_kwh(), mean_power(segments, task.edges))
+    if task.target_kw is not None:
+        return _distance(task, outcome.load_kwh / task.hours, segments, 0.0)
+    return outcome.bound.gap(task, segments.energy_kwh(), mean_power(segments, task.edges))
 
 
 def _fallback_gap(task: Task, segments: Segments) -> float:
@@ -60,5 +86,5 @@ def _fallback_gap(task: Task, segments: Segments) -> float:
     return _gap(task, replace(plan(task), segments=segments))
 
 
-def _target_gap(task: Task, target: Target, segments: Segments) -> float:
-    return max(target.gap, target.missed_share(task, mean_power(segments, task.edges)))
+def _distance(task: Task, optimal_kw: Floats, segments: Segments, at_least: float) -> float:
+    return max(at_least, missed_share(task, optimal_kw, mean_power(segments, task.edges)))

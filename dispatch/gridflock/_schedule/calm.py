@@ -5,29 +5,14 @@ import numpy as np
 from gridflock._check import PlanError
 from gridflock._kernel import Floats
 from gridflock._schedule.check.verify import verify
-from gridflock._schedule.model.segments import Segments, sum_by
+from gridflock._schedule.model.segments import Segments, mean_power
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.bound import objective
-from gridflock._schedule.optimum.layout import ranked
 from gridflock._schedule.optimum.network import MET_KWH
-from gridflock._schedule.result import mean_power
 
-# Changing the setpoint of a device with a minimum power must save as much as moving this much
-# energy from the dearest slot to the cheapest.
-_SWITCH_KWH = 0.05
 # A previous schedule stands if it is this near to the new one in the objective and the tie-break.
 _AS_GOOD = 1e-7
 _AS_GOOD_WITH_MINIMUM = 1e-4
-
-
-def saves_too_little(task: Task, new: Segments, calm: Segments, switched: int) -> bool:
-    """Whether `new` gains no energy over `calm`, and too little money for its switching."""
-    assert task.price is not None
-    gained = new.energy_kwh() - calm.energy_kwh()
-    from_the_top = sum_by(ranked(-task.priority)[1], gained, 0).cumsum()
-    costs = [objective(task, mean_power(segments, task.edges))[0] for segments in (calm, new)]
-    worth = switched * _SWITCH_KWH * float(np.ptp(task.price))
-    return bool(from_the_top.max() <= switched * MET_KWH and costs[0] <= costs[1] + worth)
 
 
 def previous_stands(task: Task, new: Segments) -> bool:

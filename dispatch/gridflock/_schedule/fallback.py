@@ -1,30 +1,35 @@
 """A schedule that needs no optimiser: by priority, then earliest departure, as early as fits."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.columns import Columns
 from gridflock._schedule.model.compiled import entry, inlined
-from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.segments import Piece, Segments, gathered, segments_of
 from gridflock._schedule.model.task import Task
-from gridflock._schedule.optimum.layout import build
+from gridflock._schedule.optimum.flow import start_flow
+from gridflock._schedule.optimum.intervals import with_crowds
 from gridflock._schedule.optimum.network import NOISE_KW, NOISE_KWH, Network, first_above
-from gridflock._schedule.optimum.zones import arrange
-from gridflock._schedule.shaping.emit import Output, append
+from gridflock._schedule.optimum.zones import find_zones
+from gridflock._schedule.shaping.emit import append
 
 
 def earliest_departure_first(task: Task) -> Segments:
-    zones = arrange(task)
-    net, intervals = build(task, zones, np.ones(len(task.hours), np.bool_))
-    departure = np.append(0.0, net.departure)[net.window[1:]]
-    queue = np.lexsort((departure, -task.priority[zones.order]))
+    """In a crowded zone it uses only the least room of each slot."""
+    zones = with_crowds(find_zones(task))
+    flow = start_flow(replace(task, previous=None), zones, zones.rows)
+    net = flow.net
+    queue = np.lexsort((net.departure[net.window[1:] - 1], -task.priority[flow.rows]))
     size = 4 * len(net.arrival) + 1
-    while not _serve(net, queue, intervals.room.copy(), output := Output.sized(len(queue), size)):
+    while not _serve(net, queue, flow.room.copy(), output := Columns.sized(len(queue), size)):
         size *= 4
-    return output.segments().take(zones.order[queue].argsort())
+    return gathered([Piece(flow.rows[queue], segments_of(output))], len(task.site))
 
 
 @entry
-def _serve(net: Network, queue: Ints, room: Floats, out: Output) -> bool:
+def _serve(net: Network, queue: Ints, room: Floats, out: Columns) -> bool:
     """Row k of `out` is device `queue[k]`. False if `out` is too short."""
     for row, device in enumerate(queue):
         out.offsets[row + 1], energy = out.offsets[row], net.short[device]

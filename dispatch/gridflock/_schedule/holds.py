@@ -14,7 +14,7 @@ from gridflock._schedule.model.compiled import entry
 from gridflock._schedule.model.segments import Segments, offsets_of, sum_by
 from gridflock._schedule.model.steps import Steps
 from gridflock._schedule.model.task import SLIVER_H, Task
-from gridflock._schedule.optimum.zones import arrange, rooms
+from gridflock._schedule.optimum.zones import find_zones, rooms
 from gridflock._schedule.pipeline import Outcome, plan
 
 _LOST_KWH = 1e-6
@@ -42,13 +42,9 @@ def plan_with_holds(task: Task) -> tuple[Segments, Task, Outcome]:
 
 def _circuits(task: Task) -> Ints:
     """A number that two devices share if some limit lies above both."""
-    zones = arrange(task)
-    top = np.arange(len(zones.parent))
-    for zone in range(1, len(top)):
-        top[zone] = top[zones.parent[zone]] or zone
-    circuit = np.empty_like(zones.order)
-    circuit[zones.order] = np.where(zones.zone > 0, top[zones.zone], len(top) + zones.order)
-    return circuit
+    zones = find_zones(task)
+    own = len(zones.parent) + np.arange(len(zones.zone))
+    return np.where(zones.zone > 0, zones.top[zones.zone], own)
 
 
 def _holds(task: Task) -> tuple[Floats, Floats]:

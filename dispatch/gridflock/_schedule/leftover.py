@@ -5,11 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.columns import Columns
 from gridflock._schedule.model.compiled import entry
-from gridflock._schedule.model.segments import Segments, offsets_of
+from gridflock._schedule.model.segments import (
+    Segments,
+    columns_of,
+    mean_power,
+    offsets_of,
+    segments_of,
+)
 from gridflock._schedule.model.steps import summed
 from gridflock._schedule.model.task import SLIVER_H, Task, Tree
-from gridflock._schedule.shaping.emit import Output, append
+from gridflock._schedule.shaping.emit import append
 
 _MET_KWH = 1e-6
 
@@ -23,6 +30,9 @@ def remaining_task(task: Task, fixed: Segments, busy: Segments | None = None) ->
         tree=_with_demand(task.tree, task.site[fixed.device], fixed),
         windows=_without(task.windows, fixed if busy is None else busy, left),
         stored_kwh=left,
+        target_kw=None
+        if task.target_kw is None
+        else task.target_kw - mean_power(fixed, task.edges),
         previous=None,
         running_kw=np.zeros(len(left)),
     )
@@ -55,14 +65,13 @@ def _without(windows: Segments, busy: Segments, wanted: Floats) -> Segments:
 
 def merged(one: Segments, other: Segments) -> Segments:
     """Both sets of segments in one; no device may be in both at once."""
-    out = Output.sized(len(one), len(one.start_h) + len(other.start_h) + 1)
-    first, second = (Output(s.offsets, s.start_h, s.end_h, s.power_kw) for s in (one, other))
-    _merge(first, second, out)
-    return out.segments()
+    out = Columns.sized(len(one), len(one.start_h) + len(other.start_h) + 1)
+    _merge(columns_of(one), columns_of(other), out)
+    return segments_of(out)
 
 
 @entry
-def _merge(one: Output, other: Output, out: Output) -> None:
+def _merge(one: Columns, other: Columns, out: Columns) -> None:
     row, other_row = 0, 0
     for device in range(len(out.offsets) - 1):
         out.offsets[device + 1] = out.offsets[device]

@@ -1,73 +1,109 @@
-"""From a task to segments: choose the network, solve it, and weigh the result against calm."""
+"""From a task to segments: items, the fleet problem, Lemma 1, and shaping."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridflock._kernel import Bools, Ints
-from gridflock._schedule.calm import saves_too_little
+from gridflock._kernel import Bools, Floats
+from gridflock._schedule.fleet_problem import Optimum, solve_fleet
 from gridflock._schedule.leftover import merged, remaining_task
-from gridflock._schedule.model.segments import Segments
+from gridflock._schedule.model.segments import (
+    Piece,
+    Segments,
+    gathered,
+    segments_of,
+    slot_energy,
+    sum_by,
+)
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.bound import Bound
-from gridflock._schedule.optimum.zones import Zones, arrange
-from gridflock._schedule.repair import LOST_KWH, Flow
-from gridflock._schedule.shaping.blips import without_blips
+from gridflock._schedule.optimum.flow import Flow
+from gridflock._schedule.optimum.intervals import with_crowds
+from gridflock._schedule.optimum.zones import Zones, find_zones
+from gridflock._schedule.repair import realise
+from gridflock._schedule.shaping.emit import emit
+from gridflock._schedule.shares import share_out
+from gridflock._schedule.standing import without_excess
+from gridflock._threads import in_parallel
 
-_SAME_KW = 0.05
-# Room that repair left unused is offered again if more energy than this is missing.
-_MISSED_KWH = 1e-3
+_MISSED_KWH = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """Segments in the caller's rows, and the optimum that they were shaped from."""
+
     segments: Segments
-    """In the caller's rows."""
-    bound: Callable[[], Bound]
+    load_kwh: Floats
+    levels: Floats
+    thresholds: Floats
+    bound: Bound
 
 
 def plan(task: Task) -> Outcome:
-    outcome = _plan(task, top_up=True)
-    return Outcome(without_blips(task, outcome.segments), outcome.bound)
+    task = without_excess(task)
+    zones, optimum, segments = _once(task)
+    if (short := _short_of_the_optimum(zones, optimum, segments)).any():
+        # Rounds cannot see room that only a smaller device fits into, such as beside an on/off one.
+        beside = gathered([Piece(np.where(short, np.arange(len(short)), -1), segments)], len(short))
+        rest = remaining_task(replace(task, stored_kwh=task.stored_kwh * short), beside)
+        segments = merged(segments, _once(rest)[2])
+    return Outcome(segments, optimum.load_kwh, optimum.levels, optimum.thresholds, optimum.bound)
 
 
-def _plan(task: Task, top_up: bool) -> Outcome:
-    zones = arrange(task)
-    rows = np.empty_like(zones.order)
-    rows[zones.order] = np.arange(len(rows))
-    flow, tight = _solved(task, zones, rows)
-    bound, lost_nothing = flow.proof(), flow.lost_kwh() <= LOST_KWH
-    if lost_nothing and not flow.overloaded():
-        return Outcome(flow.segments.take(rows), bound)
-    most_kwh = float(task.needed_kwh.sum()) - flow.least_short
-    segments, settled = flow.repaired().take(rows), flow.net.settled[rows]
-    del flow
-    if not lost_nothing and task.previous is not None:
-        # What the optimiser gained may have been lost again, leaving only the disturbance.
-        changed = np.abs(segments.at(0.0) - task.previous.at(0.0)) > _SAME_KW
-        if switched := int((changed & settled).sum()):
-            flow = Flow(task, zones, tight, task.previous)
-            flow.solve(locked=True)
-            calm = flow.repaired().take(rows)
-            segments = calm if saves_too_little(task, segments, calm, switched) else segments
-    if top_up and segments.energy_kwh().sum() < most_kwh - _MISSED_KWH:
-        segments = merged(segments, _plan(remaining_task(task, segments), top_up=False).segments)
-    return Outcome(segments, bound)
+def _once(task: Task) -> tuple[Zones, Optimum, Segments]:
+    zones = with_crowds(find_zones(task))
+    optimum = solve_fleet(task, zones)
+    shape = _shaped_in_groups if zones.crowded.any() else _shaped
+    return zones, optimum, gathered(shape(task, zones, optimum), len(task.site))
 
 
-def _solved(task: Task, zones: Zones, rows: Ints) -> tuple[Flow, Bools]:
-    """A solved flow, with crowded zones cut finely in the slots that turn out to be tight."""
-    flow = Flow(task, zones, np.zeros(len(task.hours), np.bool_), task.previous)
-    tight = flow.tight_slots()
-    if tight.any():
-        del flow
-        flow = Flow(task, zones, tight, task.previous)
-    flow.solve()
-    for _ in range(0 if flow.is_large else 2):
-        if not flow.overloaded() or not (flow.tight_slots() & ~tight).any():
-            break
-        tight |= flow.tight_slots()
-        flow = Flow(task, zones, tight, flow.segments.take(rows))
-        flow.solve()
-    return flow, tight
+def _short_of_the_optimum(zones: Zones, optimum: Optimum, segments: Segments) -> Bools:
+    """All devices that share a limit under which shaping has lost energy."""
+    if len(zones.parent) == 1:
+        return np.zeros(0, np.bool_)
+    top, lost = zones.top[zones.zone], optimum.drawn_kwh - segments.energy_kwh()
+    lost = sum_by(top, lost * (~optimum.stands & (top > 0)), len(zones.parent))
+    short: Bools = (lost > _MISSED_KWH)[top]
+    return short
+
+
+def _shaped(task: Task, zones: Zones, optimum: Optimum) -> list[Piece]:
+    def realised(flow: Callable[[], Flow]) -> list[Piece]:
+        return realise(task, flow(), optimum.aims.costs)
+
+    parts = in_parallel(realised, optimum.flows)
+    return [*_standing(task, optimum), *(piece for pieces in parts for piece in pieces)]
+
+
+def _standing(task: Task, optimum: Optimum) -> list[Piece]:
+    if task.previous is None or not optimum.stands.any():
+        return []
+    return [Piece(np.where(optimum.stands, np.arange(len(task.site)), -1), task.previous)]
+
+
+def _shaped_in_groups(task: Task, zones: Zones, optimum: Optimum) -> list[Piece]:
+    """Plan once more, from the optimum, with the crowded limits shared out among groups."""
+    count = len(task.site)
+    unshaped = in_parallel(_unshaped, optimum.flows)
+    optimal = gathered([*_standing(task, optimum), *unshaped], count)
+    groups = share_out(task, zones, optimal, optimum.stands)
+    moves = np.zeros(count, np.bool_)
+    moves[groups.rows] = True
+    standing_kw = slot_energy(optimal, task.edges, moves.astype(np.int64), 2)[0] / task.hours
+    rest = replace(
+        task,
+        previous=optimal,
+        expected_kw=task.expected_kw + standing_kw,
+        target_kw=None if task.target_kw is None else task.target_kw - standing_kw,
+    )
+    kept = Piece(np.where(moves, -1, np.arange(count)), optimal)
+    return [kept, *_shaped(rest, groups, solve_fleet(rest, groups))]
+
+
+def _unshaped(made: Callable[[], Flow]) -> Piece:
+    """Constant power in each interval, as if there were no minimum."""
+    flow = made()
+    net = flow.net._replace(minimum=np.zeros_like(flow.net.minimum))
+    return Piece(flow.rows, segments_of(emit(net, np.empty((0, 4)))))

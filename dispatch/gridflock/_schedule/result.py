@@ -1,18 +1,20 @@
 """A checked, executable schedule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from gridflock._certificate import Constraint
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE, verify
-from gridflock._schedule.model.compiled import entry
-from gridflock._schedule.model.segments import Segments, sum_by
+from gridflock._schedule.flexibility import Flexibility, band, chain
+from gridflock._schedule.model.columns import Clock, raise_to_levels
+from gridflock._schedule.model.segments import Segments, columns_of, mean_power, slot_energy, sum_by
 from gridflock._schedule.model.steps import Steps
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.bound import slot_costs
-from gridflock._schedule.optimum.network import MET_KWH, first_above
+from gridflock._schedule.optimum.network import MET_KWH
 from gridflock._schedule.optimum.zones import rooms
 
 
@@ -25,8 +27,15 @@ class Schedule:
     notes: tuple[str, ...] = ()
     """What could not be met, in plain sentences."""
 
-    def __init__(self, task: Task, segments: Segments, gap: Callable[[], float]) -> None:
-        self._task, self._gap = task, gap
+    def __init__(
+        self,
+        task: Task,
+        segments: Segments,
+        gap: Callable[[], float],
+        duals: Callable[[], tuple[Floats, Floats]] | None = None,
+    ) -> None:
+        """`duals` gives the optimum's levels and thresholds, if an optimiser has run."""
+        self._task, self._gap, self._find_duals = task, gap, duals
         self.segments, self.method = segments, task.policy.method
 
     def __repr__(self) -> str:
@@ -54,17 +63,24 @@ class Schedule:
     @cached_property
     def site_kw(self) -> Floats:
         """(sites, T) the mean power of the devices in and below each site."""
-        task, segments = self._task, self.segments
-        energy = np.zeros((len(task.tree.parent), len(task.hours)))
-        columns = segments.start_h, segments.end_h, segments.power_kw
-        _add_energy(task.site[segments.device], *columns, task.edges, energy)
+        task = self._task
+        energy = slot_energy(self.segments, task.edges, task.site, len(task.tree.parent))
         for site in reversed(task.tree.downward[1:]):
             energy[task.tree.parent[site]] += energy[site]
         return energy[:-1] / task.hours
 
     @cached_property
+    def _duals(self) -> tuple[Floats, Floats] | None:
+        return None if self._find_duals is None else self._find_duals()
+
+    @cached_property
     def levels(self) -> Floats:
-        """(T,) the total load in kW or, with a price, the price of one more kWh."""
+        """(T,) the marginal price, or without prices the level of total load in kW.
+
+        The shadow price of the fleet-wide limit is included; inf where that limit denies energy.
+        """
+        if self._duals is not None:
+            return self._duals[0]
         task = self._task
         load = task.other_kw + self.aggregate_kw
         if task.price is None or task.export_price is None:
@@ -73,11 +89,28 @@ class Schedule:
 
     @cached_property
     def thresholds(self) -> Floats:
-        """(N,) the highest level at which each device draws, or -inf if it never does."""
-        segments, highest = self.segments, np.full(len(self.segments), -np.inf)
-        times = segments.start_h, segments.end_h, self._task.edges
-        _raise_to_levels(segments.device, *times, self.levels, highest)
+        """(N,) a device draws nothing where `levels` is above this; -inf if it never draws.
+
+        Where `levels` is below, it draws its rating unless a limit is in the way.
+        """
+        segments = self.segments
+        highest = np.full(len(segments), -np.inf) if self._duals is None else self._duals[1]
+        raise_to_levels(columns_of(segments), Clock.of(self._task.edges), self.levels, highest)
         return highest
+
+    @cached_property
+    def constraints(self) -> Sequence[Constraint]:
+        """The chain of reduced constraints, smallest first, with every limit counted."""
+        return chain(self._task, self.levels)
+
+    @cached_property
+    def band_kwh(self) -> Floats:
+        """(2, T + 1) the least and the most energy that the fleet can have taken by each edge."""
+        return band(self._task, self.segments)
+
+    def flexibility(self, start_h: float, end_h: float) -> Flexibility:
+        """What else the fleet could draw in this time, with no device worse off."""
+        return Flexibility(self._task, self.segments, start_h, end_h)
 
     @cached_property
     def cost(self) -> float | None:
@@ -112,33 +145,3 @@ class Schedule:
             cause[full] = np.where(site[full] == top, -1, site[full])
             site = np.where(searching, parent[site], -1)
         return cause
-
-
-def mean_power(segments: Segments, edges: Floats) -> Floats:
-    energy, row = np.zeros((1, len(edges) - 1)), np.zeros(len(segments.start_h), np.int64)
-    _add_energy(row, segments.start_h, segments.end_h, segments.power_kw, edges, energy)
-    means: Floats = energy[0] / (edges[1:] - edges[:-1])
-    return means
-
-
-@entry
-def _add_energy(
-    row: Ints, start: Floats, end: Floats, power: Floats, edges: Floats, energy: Floats
-) -> None:
-    for segment in range(len(row)):
-        slot = first_above(edges, 1, len(edges), start[segment]) - 1
-        while slot < len(edges) - 1 and edges[slot] < end[segment]:
-            hours = min(end[segment], edges[slot + 1]) - max(start[segment], edges[slot])
-            energy[row[segment], slot] += power[segment] * hours
-            slot += 1
-
-
-@entry
-def _raise_to_levels(
-    device: Ints, start: Floats, end: Floats, edges: Floats, levels: Floats, highest: Floats
-) -> None:
-    for segment in range(len(device)):
-        slot = first_above(edges, 1, len(edges), start[segment]) - 1
-        while slot < len(levels) and edges[slot] < end[segment]:
-            highest[device[segment]] = max(highest[device[segment]], levels[slot])
-            slot += 1

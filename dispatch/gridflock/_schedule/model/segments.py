@@ -1,13 +1,17 @@
 """Piecewise-constant power for many devices, in columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.model.steps import Steps
+from gridflock._schedule.model.columns import Clock, Columns, add_energy, copy_rows, total_energy
+from gridflock._schedule.model.steps import Steps, order_of
+from gridflock._threads import over_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,9 @@ class Segments:
     def energy_kwh(self, start_h: ArrayLike = -np.inf, end_h: ArrayLike = np.inf) -> Floats:
         """The energy that each device draws between two hours, common or its own."""
         since, until = np.asarray(start_h, np.float64), np.asarray(end_h, np.float64)
+        if since.ndim == until.ndim == 0 and -since == until == np.inf:
+            total_energy(columns_of(self), energy := np.empty(len(self)))
+            return energy
         start = np.maximum(self.start_h, since[self.device] if since.ndim else since)
         end = np.minimum(self.end_h, until[self.device] if until.ndim else until)
         return sum_by(self.device, self.power_kw * np.maximum(end - start, 0.0), len(self))
@@ -73,12 +80,64 @@ class Segments:
     def total(self) -> Steps:
         """The summed power of all devices."""
         count = len(self.start_h)
-        times, place = np.unique(np.concatenate((self.start_h, self.end_h)), return_inverse=True)
-        sign = np.repeat((1.0, -1.0), count)
-        power = sum_by(place, sign * np.tile(self.power_kw, 2), len(times)).cumsum()
-        power[sum_by(place, sign, len(times)).cumsum() == 0] = 0.0
+        times = np.concatenate((self.start_h, self.end_h))
+        order = order_of(times)
+        times = times[order]
+        last = np.append(times[1:] != times[:-1], True)[: len(times)].nonzero()[0]
+        power = np.concatenate((self.power_kw, -self.power_kw))[order]
+        power = np.add.reduceat(power, np.append(0, last[:-1] + 1)[: len(last)]).cumsum()
+        power[2 * (order < count).cumsum()[last] == last + 1] = 0.0
+        times = times[last]
         before = min(times[0], 0.0) - 1.0 if count else 0.0
         return Steps(np.append(before, times), np.append(0.0, power))
+
+
+class Piece(NamedTuple):
+    """Segments for some of the caller's `rows`. A row of -1 is not used."""
+
+    rows: Ints
+    segments: Segments
+
+
+def columns_of(segments: Segments) -> Columns:
+    return Columns(segments.offsets, segments.start_h, segments.end_h, segments.power_kw)
+
+
+def segments_of(columns: Columns) -> Segments:
+    count = columns.offsets[-1]
+    return Segments(columns.offsets, *(column[:count] for column in columns[1:]))
+
+
+def gathered(pieces: Sequence[Piece], devices: int) -> Segments:
+    """The pieces in the caller's rows. No row may be in two; one that is in none stays empty."""
+    counts = np.zeros(devices + 1, np.int64)
+    for rows, segments in pieces:
+        counts[rows] = segments.offsets[1:] - segments.offsets[:-1]
+    offsets = offsets_of(counts[:-1])
+    out = Columns(offsets, *np.empty((3, offsets[-1])))
+    for rows, segments in pieces:
+        over_rows(partial(copy_rows, columns_of(segments), rows, out), len(rows))
+    return segments_of(out)
+
+
+def slot_energy(segments: Segments, edges: Floats, group: Ints, groups: int) -> Floats:
+    """(groups, T) the energy of the devices in each group. The group -1 is the last."""
+    energy = np.zeros((groups, len(edges) - 1))
+    add_energy(columns_of(segments), 0, len(segments), group, Clock.of(edges), energy)
+    return energy
+
+
+def mean_power(segments: Segments, edges: Floats) -> Floats:
+    """(T,) the summed power of all devices in each slot."""
+    columns, clock = columns_of(segments), Clock.of(edges)
+
+    def summed(first: int, stop: int) -> Floats:
+        energy = np.zeros((1, len(edges) - 1))
+        add_energy(columns, first, stop, segments.offsets[:0], clock, energy)
+        return energy
+
+    means: Floats = np.concatenate(over_rows(summed, len(segments))).sum(axis=0) / np.diff(edges)
+    return means
 
 
 def offsets_of(counts: ArrayLike) -> Ints:

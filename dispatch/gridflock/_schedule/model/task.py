@@ -1,9 +1,11 @@
 """A request for a schedule, validated and in arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +13,12 @@ from numpy.typing import ArrayLike
 from gridflock._fleet import Fleet
 from gridflock._inputs import LARGEST, numbers, refuse, vector
 from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.columns import Clock, Columns
 from gridflock._schedule.model.request import Devices, Horizon, Policy, Running, Series, Site
-from gridflock._schedule.model.segments import Segments, offsets_of, owners
+from gridflock._schedule.model.segments import Segments, segments_of
 from gridflock._schedule.model.steps import Level, Steps, slot_means, summed
-
-# A window that reaches past a slot's edge by less than this (4 microseconds) ends at the edge.
-SLIVER_H = 1e-9
+from gridflock._schedule.model.windows import SLIVER_H as SLIVER_H
+from gridflock._schedule.model.windows import usable_windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,10 @@ class Task:
     peak_so_far_kw: float
     free_h: Floats | float = 0.0
     """The hour just before which each device draws `running_kw`."""
+    target_kw: Floats | None = None
+    """The fleet's mean power to follow; NaN in a slot that has no target."""
+    target_levels: Floats | None = None
+    """The levels of the fleet problem, if the target is its optimum."""
 
     @cached_property
     def hours(self) -> Floats:
@@ -69,7 +75,10 @@ class Task:
     @cached_property
     def other_kw(self) -> Floats:
         """The slot means of all load but the fleet's, forecast load included."""
-        return slot_means(summed(self.tree.demand), self.edges) + self.expected_kw
+        return (
+            slot_means(summed([demand for demand in self.tree.demand if demand]), self.edges)
+            + self.expected_kw
+        )
 
 
 def parse(
@@ -113,6 +122,19 @@ def parse(
         previous_kw=running.previous_kw,
         peak_so_far_kw=running.peak_so_far_kw,
     )
+
+
+def with_target(task: Task, target_kw: Series | None) -> Task:
+    """A slot has no target if any part of it has none."""
+    if target_kw is None:
+        return task
+    given = numbers("target_kw", target_kw.value if isinstance(target_kw, Steps) else target_kw)
+    size = len(given) if isinstance(target_kw, Steps) else len(task.hours)
+    values = vector("target_kw", np.where(np.isnan(given), 0.0, given), size)
+    values[np.broadcast_to(np.isnan(given), size)] = np.nan
+    if isinstance(target_kw, Steps):
+        values = Steps(target_kw.start_h, values).means(task.edges)
+    return task if np.isnan(values).all() else replace(task, target_kw=values)
 
 
 def _edges(edges_h: ArrayLike) -> Floats:
@@ -162,25 +184,46 @@ def _prices(horizon: Horizon, edges: Floats) -> tuple[Floats | None, Floats | No
 
 
 def _tree(sites: Mapping[str, Site], horizon: Horizon, edges: Floats) -> Tree:
-    names, top = list(sites), len(sites)
-    position: dict[str | None, int] = {name: index for index, name in enumerate(names)}
-    position[None] = top
-    parent, limit, demand = [], [], []
-    children: dict[int, list[int]] = {}
-    for index, (name, site) in enumerate(sites.items()):
-        if not isinstance(site, Site):
-            raise ValueError(f"site {name!r} must be a Site, not {site!r}")
-        if site.parent not in position:
-            raise ValueError(f"site {name!r} has the unknown parent {site.parent!r}")
-        parent.append(position[site.parent])
-        children.setdefault(parent[-1], []).append(index)
-        try:
-            limit.append(_level("limit_kw", site.limit_kw, edges, is_limit=True))
-            demand.append(_level("demand_kw", site.demand_kw, edges))
-        except ValueError as error:
-            raise ValueError(f"site {name!r}: {error}") from None
+    """Field by field and not site by site, since there may be a site for every device."""
+    names, given, top = list(sites), list(sites.values()), len(sites)
+    if not all(issubclass(kind, Site) for kind in set(map(type, given))):
+        name = next(name for name in names if not isinstance(sites[name], Site))
+        raise ValueError(f"site {name!r} must be a Site, not {sites[name]!r}")
+    limit = _of_sites("limit_kw", names, [site.limit_kw for site in given], edges)
+    demand = _of_sites("demand_kw", names, [site.demand_kw for site in given], edges)
     limit.append(_level("limit_kw", horizon.limit_kw, edges, is_limit=True))
     demand.append(_level("demand_kw", horizon.demand_kw, edges))
+    above = [site.parent for site in given]
+    if above.count(None) == top:
+        return Tree(names, [top] * top + [-1], list(range(top, -1, -1)), limit, demand)
+    position: dict[str | None, int] = dict(zip(names, range(top), strict=True))
+    position[None] = top
+    parent = [position.get(name, -1) for name in above]
+    if -1 in parent:
+        site = parent.index(-1)
+        raise ValueError(f"site {names[site]!r} has the unknown parent {above[site]!r}")
+    return Tree(names, [*parent, -1], _downward(names, parent), limit, demand)
+
+
+def _of_sites(field: str, names: list[str], given: list[Any], edges: Floats) -> list[Level]:
+    is_limit = field == "limit_kw"
+    if set(map(type, given)) <= {int, float}:
+        with suppress(ValueError):
+            return list(vector(field, given, allow_inf=is_limit).tolist())
+    levels = []
+    for name, series in zip(names, given, strict=True):
+        try:
+            levels.append(_level(field, series, edges, is_limit))
+        except ValueError as error:
+            raise ValueError(f"site {name!r}: {error}") from None
+    return levels
+
+
+def _downward(names: list[str], parent: list[int]) -> list[int]:
+    top = len(names)
+    children: dict[int, list[int]] = {}
+    for site, above in enumerate(parent):
+        children.setdefault(above, []).append(site)
     downward, waiting = [], [top]
     while waiting:
         downward.append(waiting.pop())
@@ -188,7 +231,7 @@ def _tree(sites: Mapping[str, Site], horizon: Horizon, edges: Floats) -> Tree:
     if len(downward) <= top:
         cycle = _cycle(parent, min(set(range(top)).difference(downward)))
         raise ValueError("sites form a cycle of parents: " + " -> ".join(names[s] for s in cycle))
-    return Tree(names, [*parent, -1], downward, limit, demand)
+    return downward
 
 
 def _cycle(parent: list[int], site: int) -> list[int]:
@@ -246,11 +289,6 @@ def _windows(fleet: Fleet, edges: Floats) -> Segments:
         start, end = (edges[slot.astype(np.int64)] for slot in slots)
     else:
         raise ValueError(f"available has {fleet._mask_slots} slots, but edges_h {len(edges) - 1}")
-    start, end = np.maximum(start, 0.0), np.minimum(end, edges[-1])
-    next_edge = edges[edges[:-1].searchsorted(start)]
-    last_edge = edges[edges[1:].searchsorted(end, side="right")]
-    start = np.where(np.abs(next_edge - start) < SLIVER_H, next_edge, start)
-    end = np.where(np.abs(end - last_edge) < SLIVER_H, last_edge, end)
-    rated = fleet.power_kw[owners(offsets)]
-    usable = (end > start) & (rated > 0)
-    return Segments(offsets_of(usable)[offsets], start[usable], end[usable], rated[usable])
+    out = Columns.sized(len(fleet), len(start))
+    usable_windows(Columns(offsets, start, end, start), fleet._power, Clock.of(edges), out)
+    return segments_of(out)

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridflock._kernel import Floats, Ints
-from gridflock._schedule.model.compiled import entry
+from gridflock._kernel import Floats
 from gridflock._schedule.model.task import Task
-from gridflock._schedule.optimum.intervals import Intervals
+from gridflock._schedule.optimum.costs import Aims
+from gridflock._schedule.optimum.duals import capacity_value
+from gridflock._schedule.optimum.flow import Flow
 from gridflock._schedule.optimum.levels import Levels
-from gridflock._schedule.optimum.network import Network, arc_capacity
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,45 +57,24 @@ def slot_costs(task: Task, other_kw: Floats, aggregate_kw: Floats) -> Floats:
     return task.hours * (task.export_price * local + task.price * (aggregate_kw - local))
 
 
-def prove(
-    task: Task, net: Network, intervals: Intervals, order: Ints, levels: Levels, prices: Floats
-) -> Bound:
-    slots, count = len(task.hours), len(intervals.start)
-    scarce = levels.rank >= len(prices)
+def prove(task: Task, flow: Flow, levels: Levels, aims: Aims) -> Bound:
+    """The bound for the flow's devices, in its order, and for its cells if they get their need."""
+    slots, count, needed = len(task.hours), len(flow.zone), flow.shortfalls.needed
+    scarce = levels.rank > aims.costs.rank.max()
     if task.price is None or task.export_price is None:
         cost = np.where(scarce, levels.load.max(where=~scarce, initial=0.0), levels.load)
         constant = -float(task.hours @ np.maximum(cost[:slots] - task.other_kw, 0.0) ** 2) / 2
     else:
-        cost = prices[np.minimum(levels.rank, len(prices) - 1)]
+        cost = aims.prices[np.minimum(levels.rank, len(aims.prices) - 1)]
         cost[:slots] = np.minimum(cost[:slots], task.price)
         surplus = np.maximum(-task.other_kw, 0.0) * task.hours
         constant = -float(surplus @ np.maximum(cost[:slots] - task.export_price, 0.0))
-    constant -= _capacity_value(net, intervals.capacity, cost)
-    most = float(task.needed_kwh.sum())
+    constant -= capacity_value(flow.net, flow.capacity, cost)
+    real = len(flow.rows)
+    constant += float(cost[count + real :] @ needed[real:])
+    wanted = np.append(task.needed_kwh[flow.rows], needed[real:])
+    most = float(wanted[~scarce[count:]].sum())
     if scarce.any():
         scarce[:slots] = False
-        most = float(task.needed_kwh[order[~scarce[count:]]].sum())
-        most += _capacity_value(net, intervals.capacity, scarce.astype(np.float64))
-    device_cost = np.empty(len(order))
-    device_cost[order] = cost[count:]
-    return Bound(constant, device_cost, most)
-
-
-@entry
-def _capacity_value(net: Network, capacity: Floats, cost: Floats) -> float:
-    """Capacity times the fall in cost, summed over arcs and intervals. Mends the latter's costs."""
-    intervals, total = len(capacity), 0.0
-    for interval in range(intervals):
-        if net.parent[interval] >= 0:
-            above = cost[net.parent[interval]]
-            if capacity[interval] < np.inf and cost[interval] > above:
-                total += capacity[interval] * (cost[interval] - above)
-            else:
-                cost[interval] = above
-    for device in range(len(net.rated)):
-        own, rent = cost[intervals + device], 0.0
-        for interval in range(net.first[device], net.stop[device]):
-            if own > cost[interval]:
-                rent += arc_capacity(net, device, interval) * (own - cost[interval])
-        total += rent
-    return total
+        most += capacity_value(flow.net, flow.capacity, scarce.astype(np.float64))
+    return Bound(constant, cost[count : count + real], most)

@@ -3,25 +3,25 @@
 The intervals of zone 0 are the slots. Every other zone cuts the intervals of its parent, where it
 has devices, at each arrival, departure and step of a room in or below it, but only while its limit
 can bind. In such an interval nothing changes, so constant powers that respect its energy respect
-its limit. A crowded zone, for which that would be too many intervals, leaves cuts out and has
-*coarse* intervals.
+its limit. A crowded zone, for which that would be too many intervals, is not cut at all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.compiled import entry, inlined
-from gridflock._schedule.model.segments import sum_by
+from gridflock._schedule.model.segments import select_rows, sum_by
+from gridflock._schedule.model.steps import Steps, order_of
 from gridflock._schedule.optimum.network import NOISE_KW, first_above
-from gridflock._schedule.optimum.zones import Zones, room_steps
+from gridflock._schedule.optimum.zones import Zones
 
 # A cut adds one arc for each device present. A zone is crowded if its cuts would add more arcs per
-# device than both of the first two numbers allow. It then gets the first and the third.
+# device than both of these allow.
 ARCS_FOR_THE_FLEET = 4_000_000
 ARCS_PER_DEVICE = 160
-ARCS_PER_CROWDED_DEVICE = 16
 
 
 class Intervals(NamedTuple):
@@ -31,12 +31,9 @@ class Intervals(NamedTuple):
     parent: Ints
     slot: Ints
     capacity: Floats
-    """The energy that fits; infinite if the zone's limit cannot bind in the interval."""
     room: Floats
     """The zone's least room while its limit can bind."""
     ceiling: Floats
-    """No device below the interval can ever draw more than this in it."""
-    coarse: Bools
 
 
 class _Moments(NamedTuple):
@@ -50,14 +47,36 @@ class _Moments(NamedTuple):
     may_cut: Bools
 
 
-def cut(zones: Zones, edges: Floats, tight: Bools) -> tuple[Intervals, Ints]:
-    """The intervals, and where each zone's begin. Crowded zones are cut only in `tight` slots."""
+def with_crowds(zones: Zones) -> Zones:
+    """The same zones, with the crowded ones and all above them marked."""
+    allowed = max(ARCS_FOR_THE_FLEET / max(len(zones.rows), 1), ARCS_PER_DEVICE)
+    if len(zones.parent) == 1:
+        return zones
+    home, offsets = zones.zone[zones.rows], zones.windows.offsets
+    devices = np.bincount(home, minlength=len(zones.parent)).astype(np.float64)
+    cuts = sum_by(home, 2.0 * (offsets[zones.rows + 1] - offsets[zones.rows]), len(devices))
+    cuts += [len(room.value) if isinstance(room, Steps) else 0 for room in zones.room]
+    for child in (zones.parent > 0).nonzero()[0][::-1].tolist():
+        devices[zones.parent[child]] += devices[child]
+        cuts[zones.parent[child]] += cuts[child]
+    if cuts[1:].max() <= allowed:
+        return zones
+    moments = _moments(zones, zones.rows)
+    arcs = moments.staying * (moments.binds | np.append(False, moments.binds[:-1]))
+    too_many = sum_by(moments.zone, arcs, len(devices)) > devices * allowed
+    crowded = np.zeros(len(devices), np.bool_)
+    crowded[zones.at_and_above(too_many.nonzero()[0])] = True
+    return replace(zones, crowded=crowded)
+
+
+def cut(zones: Zones, rows: Ints, edges: Floats) -> tuple[Intervals, Ints]:
+    """The intervals for these devices, and where each zone's begin."""
     slots, first = len(edges) - 1, np.zeros(len(zones.parent) + 1, np.int64)
     first[1:] = slots
-    if len(zones.parent) == 1:
+    if not zones.zone[rows].any():
         return _with_slots(edges, slots), first
-    moments = _moments(zones, edges, tight)
-    size = slots + len(moments.time) + min(slots, 128) * len(zones.parent)
+    moments = _moments(zones, rows)
+    size = slots + len(moments.time) + min(slots, 128) * (np.diff(moments.zone) > 0).sum() + slots
     while not _cut_zones(moments, zones.parent, intervals := _with_slots(edges, size), first):
         size *= 4
     return Intervals._make(column[: first[-1]] for column in intervals), first
@@ -70,21 +89,19 @@ def _with_slots(edges: Floats, size: int) -> Intervals:
     start[:slots], end[:slots] = edges[:-1], edges[1:]
     zone[:slots], parent[:slots], slot[:slots] = 0, -1, np.arange(slots)
     capacity[:slots] = room[:slots] = ceiling[:slots] = np.inf
-    return Intervals(
-        start, end, zone, parent, slot, capacity, room, ceiling, np.zeros(size, np.bool_)
-    )
+    return Intervals(start, end, zone, parent, slot, capacity, room, ceiling)
 
 
-def _moments(zones: Zones, edges: Floats, tight: Bools) -> _Moments:
-    windows, (step_zone, step_time, step_room) = zones.windows, room_steps(zones)
-    count, steps = len(windows.start_h), len(step_zone)
-    index = np.arange(count)
-    opens = index == windows.offsets[windows.device]
-    closes = index == windows.offsets[windows.device + 1] - 1
-    window_zone, none = zones.zone[windows.device], np.zeros(steps)
-    time = np.concatenate((step_time, windows.start_h, windows.end_h))
-    power = np.concatenate((none, windows.power_kw, -windows.power_kw))
-    stays = np.concatenate((none, opens, -1.0 * closes))
+def _moments(zones: Zones, rows: Ints) -> _Moments:
+    windows, (offsets, window) = zones.windows, select_rows(zones.windows.offsets, rows)
+    step_zone, step_time, step_room = zones.room_steps(zones.at_and_above(zones.zone[rows]))
+    steps, rated = len(step_zone), windows.power_kw[window]
+    opens, closes = np.zeros((2, len(window)))
+    opens[offsets[:-1]], closes[offsets[1:] - 1] = 1.0, -1.0
+    window_zone, none = zones.zone[rows].repeat(offsets[1:] - offsets[:-1]), np.zeros(steps)
+    time = np.concatenate((step_time, windows.start_h[window], windows.end_h[window]))
+    power = np.concatenate((none, rated, -rated))
+    stays = np.concatenate((none, opens, closes))
     home = np.concatenate((step_zone, window_zone, window_zone))
     zone, event = _in_every_ancestor(home, zones.parent, time)
 
@@ -96,17 +113,12 @@ def _moments(zones: Zones, edges: Floats, tight: Bools) -> _Moments:
     staying = stays[event].cumsum()[last]
     present = power[event].cumsum(dtype=np.longdouble)[last].astype(np.float64)
     binds = (present > room + NOISE_KW) & (staying > 0)
-    devices = np.bincount(zones.zone, minlength=len(zones.parent)).astype(np.float64)
-    for child in range(len(devices) - 1, 0, -1):
-        devices[zones.parent[child]] += devices[child]
-    arcs = staying * (binds | np.append(False, binds[:-1]))
-    may_cut = _affordable(zone, time, arcs, devices, edges, tight)
-    return _Moments(zone, time, staying, np.minimum(room, present), binds, may_cut)
+    return _Moments(zone, time, staying, np.minimum(room, present), binds, ~zones.crowded[zone])
 
 
 def _in_every_ancestor(home: Ints, parent: Ints, time: Floats) -> tuple[Ints, Ints]:
     """Each event once for its own zone and each limited one above, sorted by zone and time."""
-    by_time = time.argsort()
+    by_time = order_of(time)
     zone, rank, keys = home[by_time], np.arange(len(time)), []
     while (limited := zone > 0).any():
         zone, rank = zone[limited], rank[limited]
@@ -114,23 +126,6 @@ def _in_every_ancestor(home: Ints, parent: Ints, time: Floats) -> tuple[Ints, In
         zone = parent[zone]
     zone, rank = np.divmod(np.sort(np.concatenate(keys)), len(time))
     return zone, by_time[rank]
-
-
-def _affordable(
-    zone: Ints, time: Floats, arcs: Floats, devices: Floats, edges: Floats, tight: Bools
-) -> Bools:
-    """Which moments may cut: all, or in a crowded zone an even choice of those in tight slots."""
-    share = ARCS_FOR_THE_FLEET / devices[0]
-    crowded = sum_by(zone, arcs, len(devices)) > devices * max(share, ARCS_PER_DEVICE)
-    if not crowded.any():
-        return np.ones(len(zone), np.bool_)
-    inside = edges[1:-1].searchsorted(time, side="right")
-    wanted = tight[inside] & (arcs > 0) & (time != edges[inside])
-    allowed = devices * max(share, ARCS_PER_CROWDED_DEVICE)
-    rate = np.minimum(1.0, allowed / np.maximum(sum_by(zone, arcs * wanted, len(devices)), 1.0))
-    credit = np.floor((rate[zone] * wanted).cumsum() + 0.5)
-    may_cut: Bools = ~crowded[zone] | (np.diff(credit, prepend=0.0) > 0)
-    return may_cut
 
 
 @entry
@@ -156,7 +151,7 @@ def _cut_zones(moments: _Moments, zone_parent: Ints, intervals: Intervals, first
                 intervals.ceiling[interval], intervals.ceiling[intervals.parent[interval]]
             )
             if intervals.room[interval] == np.inf:
-                intervals.capacity[interval], intervals.coarse[interval] = np.inf, False
+                intervals.capacity[interval] = np.inf
     return True
 
 
@@ -185,7 +180,7 @@ def _append(
             np.inf,
             0.0,
         )
-    intervals.end[interval], intervals.coarse[interval] = until, joins
+    intervals.end[interval] = until
     intervals.capacity[interval] += usable * (until - now)
     intervals.room[interval] = min(intervals.room[interval], usable if binds else np.inf)
     intervals.ceiling[interval] = max(intervals.ceiling[interval], usable if binds else np.inf)

@@ -3,7 +3,8 @@
 Energy leaves the network at *outlets*: at a slot, where it costs (rank of the price, total load),
 or at a device as shortfall, where it costs (rank of the priority, stored kWh missing). Every
 shortfall ranks above every price, so the most energy comes first. The outflows form a polymatroid,
-on which this decomposition is exact for all of those aims at once.
+on which this decomposition is exact for all of those aims at once. The lower sides of its cuts are
+the paper's chain W_1 ⊂ ... ⊂ W_Q.
 """
 
 from typing import NamedTuple
@@ -13,19 +14,13 @@ import numpy as np
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.model.compiled import entry, inlined, part
 from gridflock._schedule.optimum.maxflow import Search, balance, separate
-from gridflock._schedule.optimum.network import NOISE_KWH, Costs, Network
+from gridflock._schedule.optimum.network import NOISE_KWH, Costs, Network, Shortfalls
 from gridflock._schedule.optimum.residual import Residual, record_link, residual_of
 
 # A group with more outlets is first taken apart where nothing joins it, such as between nights.
 _MANY_OUTLETS = 128
 # Among equal prices, settled devices leave an unevenness of this share of their minimum power.
 _SETTLED_SLACK = 0.5
-
-
-class Shortfalls(NamedTuple):
-    rank: Ints
-    efficiency: Floats
-    needed: Floats
 
 
 class Levels(NamedTuple):
@@ -47,6 +42,15 @@ class _Group(NamedTuple):
     connected: bool
 
 
+class _Stack(NamedTuple):
+    """The groups that wait their turn, a row each."""
+
+    nodes: Ints
+    ranks: Ints
+    loads: Floats
+    connected: Ints
+
+
 class _Outlets(NamedTuple):
     """At the level `load` an outlet takes `(load - offset) * weight`, kept within its bounds."""
 
@@ -57,72 +61,103 @@ class _Outlets(NamedTuple):
     most: Floats
 
 
-def optimise(net: Network, costs: Costs, shortfalls: Shortfalls, locked: bool) -> Levels:
-    """Turn a feasible flow into an optimal one, changing little.
+class _Work(NamedTuple):
+    residual: Residual
+    search: Search
+    outlets: _Outlets
+    stack: _Stack
 
-    With `locked`, settled devices keep the present slot as it is even where that has a cost.
-    """
+
+def optimise(net: Network, costs: Costs, shortfalls: Shortfalls) -> Levels:
+    """Turn a feasible flow into an optimal one, changing little."""
     nodes, outlets = len(net.start) + len(net.rated), len(costs.rank) + len(net.rated)
-    search, residual = Search.sized(nodes), residual_of(net)
-    levels = Levels(np.empty(nodes, np.int64), np.empty(nodes))
-    scratch = _Outlets(np.empty(outlets, np.int64), *np.empty((4, outlets)))
-    _decompose(
-        net, residual, costs, shortfalls, search, scratch, levels, np.empty((nodes + 2, 7)), locked
+    spans, ranks = np.empty((2, nodes + 2, 2), np.int64)
+    work = _Work(
+        residual_of(net),
+        Search.sized(nodes),
+        _Outlets(np.empty(outlets, np.int64), *np.empty((4, outlets))),
+        _Stack(spans, ranks, np.empty((nodes + 2, 2)), np.empty(nodes + 2, np.int64)),
     )
+    levels = Levels(np.empty(nodes, np.int64), np.empty(nodes))
+    _decompose(net, costs, shortfalls, work, levels)
     return levels
 
 
 @entry
 def _decompose(
-    net: Network,
-    residual: Residual,
-    costs: Costs,
-    shortfalls: Shortfalls,
-    search: Search,
-    outlets: _Outlets,
-    levels: Levels,
-    stack: Floats,
-    locked: bool,
+    net: Network, costs: Costs, shortfalls: Shortfalls, work: _Work, levels: Levels
 ) -> None:
+    """Aim a group at one level, and move energy towards it by a maximum flow.
+
+    If all arrives, that is the group's level. Otherwise the flow stops at a minimum cut, which no
+    optimum crosses, and each side is treated alike. Ranks are settled first, then loads.
+    """
+    residual, search, outlets, stack = work
     dearest, top, slack_kw = _extremes(net, costs, shortfalls)
     waiting = _push(stack, 0, _Group(0, len(levels.rank), 0, top, -np.inf, np.inf, False))
     while waiting:
         waiting -= 1
-        group = _read(stack, waiting)
-        first, stop = group.first, group.stop
-        low, high, has_intervals = _ranks_present(net, costs, shortfalls, search, group)
-        only_ties = low == high <= dearest
-        unbounded = -group.low_load == group.high_load == np.inf
-        if (locked and stop - first == len(levels.rank)) or (only_ties and unbounded):
+        group, has_intervals = _narrowed(net, costs, shortfalls, search, _read(stack, waiting))
+        by_rank = group.low_rank < group.high_rank
+        only_ties = not by_rank and group.low_rank <= dearest
+        if only_ties and -group.low_load == group.high_load == np.inf:
             _lock_settled(net, residual, search, group)
-        pivot = dearest if low <= dearest < high else (low + high) // 2
-        count = _list_outlets(net, costs, shortfalls, search, group, outlets, pivot, low < high)
-        if low == high and has_intervals and count > _MANY_OUTLETS and not group.connected:
-            for index in range(separate(net, residual, search, first, stop)):
-                stop = search.path[index]
-                piece = _Group(first, stop, low, low, group.low_load, group.high_load, True)
-                waiting, first = _push(stack, waiting, piece), stop
+
+        rank = _middle_rank(group, dearest)
+        count = _list_outlets(net, costs, shortfalls, search, group, outlets, rank, by_rank)
+        if has_intervals and not by_rank and count > _MANY_OUTLETS and not group.connected:
+            waiting = _push_connected_parts(net, work, waiting, group)
             continue
-        load, noise = _set_excess(net, search, outlets, count, group, low < high)
+        load, noise = _set_excess(net, search, outlets, count, group, by_rank)
         noise += slack_kw * _slot_hours(outlets, count) if only_ties else 0.0
-        middle = (
-            balance(net, residual, search, first, stop, noise, low < high)
-            if has_intervals
-            else first
-        )
+
+        cut = group.first
+        if has_intervals:
+            cut = balance(net, residual, search, group.first, group.stop, noise, by_rank)
         for index in range(count):
             search.excess[outlets.node[index]] = 0.0
-        if has_intervals and low < high:
-            lower = _Group(first, middle, low, pivot, -np.inf, np.inf, False)
-            upper = _Group(middle, stop, pivot + 1, high, -np.inf, np.inf, False)
-        elif first < middle < stop:
-            lower = _Group(first, middle, low, low, group.low_load, load, False)
-            upper = _Group(middle, stop, low, low, load, group.high_load, False)
+
+        if has_intervals and by_rank:
+            waiting = _split_ranks(stack, waiting, group, cut, rank)
+        elif group.first < cut < group.stop:
+            waiting = _split_loads(stack, waiting, group, cut, load)
         else:
-            for index in range(first, stop):
-                levels.rank[search.order[index]], levels.load[search.order[index]] = low, load
-            continue
-        waiting = _push(stack, _push(stack, waiting, lower), upper)
+            for index in range(group.first, group.stop):
+                node = search.order[index]
+                levels.rank[node], levels.load[node] = group.low_rank, load
+
+
+@inlined
+def _middle_rank(group: _Group, dearest: int) -> int:
+    """Shortfall is parted from the prices first, since it often takes few nodes with it."""
+    if group.low_rank <= dearest < group.high_rank:
+        return dearest
+    return (group.low_rank + group.high_rank) // 2
+
+
+@inlined
+def _split_ranks(stack: _Stack, waiting: int, group: _Group, cut: int, rank: int) -> int:
+    lower = _Group(group.first, cut, group.low_rank, rank, -np.inf, np.inf, False)
+    upper = _Group(cut, group.stop, rank + 1, group.high_rank, -np.inf, np.inf, False)
+    return _push(stack, _push(stack, waiting, lower), upper)
+
+
+@inlined
+def _split_loads(stack: _Stack, waiting: int, group: _Group, cut: int, load: float) -> int:
+    rank = group.low_rank
+    lower = _Group(group.first, cut, rank, rank, group.low_load, load, False)
+    upper = _Group(cut, group.stop, rank, rank, load, group.high_load, False)
+    return _push(stack, _push(stack, waiting, lower), upper)
+
+
+@inlined
+def _push_connected_parts(net: Network, work: _Work, waiting: int, group: _Group) -> int:
+    first, rank = group.first, group.low_rank
+    for index in range(separate(net, work.residual, work.search, first, group.stop)):
+        stop = work.search.path[index]
+        piece = _Group(first, stop, rank, rank, group.low_load, group.high_load, True)
+        waiting, first = _push(work.stack, waiting, piece), stop
+    return waiting
 
 
 @inlined
@@ -147,17 +182,19 @@ def _slot_hours(outlets: _Outlets, count: int) -> float:
 
 
 @inlined
-def _push(stack: Floats, row: int, group: _Group) -> int:
-    stack[row, 0], stack[row, 1], stack[row, 2] = group.first, group.stop, group.low_rank
-    stack[row, 3], stack[row, 4], stack[row, 5] = group.high_rank, group.low_load, group.high_load
-    stack[row, 6] = group.connected
+def _push(stack: _Stack, row: int, group: _Group) -> int:
+    stack.nodes[row, 0], stack.nodes[row, 1] = group.first, group.stop
+    stack.ranks[row, 0], stack.ranks[row, 1] = group.low_rank, group.high_rank
+    stack.loads[row, 0], stack.loads[row, 1] = group.low_load, group.high_load
+    stack.connected[row] = group.connected
     return row + (group.first < group.stop)
 
 
 @inlined
-def _read(stack: Floats, row: int) -> _Group:
-    at = stack[row]
-    return _Group(int(at[0]), int(at[1]), int(at[2]), int(at[3]), at[4], at[5], at[6] > 0)
+def _read(stack: _Stack, row: int) -> _Group:
+    nodes, ranks, loads = stack.nodes[row], stack.ranks[row], stack.loads[row]
+    connected = stack.connected[row] > 0
+    return _Group(nodes[0], nodes[1], ranks[0], ranks[1], loads[0], loads[1], connected)
 
 
 @inlined
@@ -175,10 +212,10 @@ def _lock_settled(net: Network, residual: Residual, search: Search, group: _Grou
 
 
 @part
-def _ranks_present(
+def _narrowed(
     net: Network, costs: Costs, shortfalls: Shortfalls, search: Search, group: _Group
-) -> tuple[int, int, bool]:
-    """The group's lowest rank and its highest that holds energy, and whether it has intervals."""
+) -> tuple[_Group, bool]:
+    """The group from its lowest rank to the highest that holds energy, and if it has intervals."""
     intervals, low, high, has_intervals = len(net.start), group.high_rank, group.low_rank, False
     for index in range(group.first, group.stop):
         node = search.order[index]
@@ -195,7 +232,9 @@ def _ranks_present(
             elif net.flow[node] > NOISE_KWH:
                 high = max(high, costs.export_rank[node])
     low = max(low, group.low_rank)
-    return low, max(low, min(high, group.high_rank)), has_intervals
+    high = max(low, min(high, group.high_rank))
+    first, stop, _, _, low_load, high_load, connected = group
+    return _Group(first, stop, low, high, low_load, high_load, connected), has_intervals
 
 
 @part

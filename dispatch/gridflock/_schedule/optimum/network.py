@@ -2,7 +2,8 @@
 
 A device has one *arc* to each interval from `first[j]` up to `stop[j]`; the arc to interval i has
 the index `base[j] + i`. Nothing is stored for a time at which a device is away, so the size is
-linear in the summed length of the stays. The first intervals are the slots.
+linear in the summed length of the stays. The first intervals are the slots. The cells of the
+aggregate table, if there is one, follow the real devices.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,9 @@ TAKES = 2
 
 class Network(NamedTuple):
     # Devices.
+    first_cell: int
     rated: Floats
+    """For a cell, the energy that it can take in each slot."""
     minimum: Floats
     running: Bools
     """On just before now, and present now."""
@@ -53,7 +56,9 @@ class Network(NamedTuple):
     parent: Ints
     slot: Ints
     capacity: Floats
+    """The energy that fits; infinite if the zone's limit cannot bind in the interval."""
     ceiling: Floats
+    """No device below the interval can ever draw more than this in it."""
     flow: Floats
     # Arcs.
     drawn: Floats
@@ -68,6 +73,14 @@ class Costs(NamedTuple):
     """The rank of the first `surplus` kWh, which would otherwise be exported."""
     surplus: Floats
     other_kw: Floats
+
+
+class Shortfalls(NamedTuple):
+    """What orders the devices' missing energy: the rank of the priority, then the stored kWh."""
+
+    rank: Ints
+    efficiency: Floats
+    needed: Floats
 
 
 class Members(NamedTuple):
@@ -93,10 +106,11 @@ def first_above(values: Floats | Ints, low: int, high: int, bound: float) -> int
 @inlined
 def presence(net: Network, device: int, interval: int) -> float:
     """The hours that the device spends in the interval."""
-    window, stop = net.window[device], net.window[device + 1]
-    start, end = net.start[interval], net.end[interval]
+    window, stop = net.window[np.uint64(device)], net.window[np.uint64(device + 1)]
+    start, end = net.start[np.uint64(interval)], net.end[np.uint64(interval)]
     if stop - window == 1:
-        return float(min(end, net.departure[window]) - max(start, net.arrival[window]))
+        only = np.uint64(window)
+        return float(min(end, net.departure[only]) - max(start, net.arrival[only]))
     window, hours = first_above(net.departure, window, stop, start), 0.0
     while window < stop and net.arrival[window] < end:
         hours += min(end, net.departure[window]) - max(start, net.arrival[window])
@@ -106,6 +120,8 @@ def presence(net: Network, device: int, interval: int) -> float:
 
 @inlined
 def arc_capacity(net: Network, device: int, interval: int) -> float:
+    if device >= net.first_cell:
+        return float(net.rated[device])
     if net.minimum[device] > net.ceiling[interval] + NOISE_KW:
         return 0.0
     return float(net.rated[device] * presence(net, device, interval))
@@ -157,7 +173,8 @@ def is_on(net: Network, device: int, interval: int) -> bool:
     """Whether the device draws in the interval. Just before its first, whether it is running."""
     if interval < net.first[device]:
         return bool(net.running[device])
-    return bool(interval < net.stop[device] and net.state[net.base[device] + interval] & GIVES != 0)
+    arc = np.uint64(net.base[device] + interval)
+    return bool(interval < net.stop[device] and net.state[arc] & GIVES != 0)
 
 
 @inlined
@@ -173,6 +190,8 @@ def adjoins_a_run(net: Network, device: int, interval: int) -> bool:
 @inlined
 def below_minimum(net: Network, device: int, interval: int) -> float:
     """The energy that the arc lacks to run at the device's minimum throughout, or zero."""
+    if net.state[np.uint64(net.base[device] + interval)] == GIVES:
+        return 0.0
     least = net.minimum[device] * presence(net, device, interval)
     lack = least - net.drawn[net.base[device] + interval]
     return float(lack if lack > NOISE_SHARE * least else 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.columns import Columns
 from gridflock._schedule.model.compiled import entry, inlined, part
 from gridflock._schedule.optimum.network import (
     NOISE_KWH,
@@ -13,7 +14,6 @@ from gridflock._schedule.optimum.network import (
     arc_spare,
     arc_state,
     draw,
-    first_above,
     headroom,
     is_on,
     price_rank,
@@ -25,39 +25,46 @@ _ROUNDING_H = 1e-6
 
 
 @entry
-def adopt(
-    net: Network, rows: Ints, offsets: Ints, start: Floats, end: Floats, power: Floats
-) -> None:
-    """Put the energy of segments on the arcs, with no regard to any bound; `admit` follows."""
-    for device in range(len(rows)):
-        for segment in range(offsets[rows[device]], offsets[rows[device] + 1]):
-            interval = first_above(net.end, net.first[device], net.stop[device], start[segment])
-            while interval < net.stop[device] and net.start[interval] < end[segment]:
-                hours = min(end[segment], net.end[interval]) - max(
-                    start[segment], net.start[interval]
-                )
-                whole = net.end[interval] - net.start[interval]
-                hours = whole if hours > whole - _ROUNDING_H else hours * (hours > _ROUNDING_H)
-                net.drawn[net.base[device] + interval] += power[segment] * hours
-                interval += 1
+def adopt(net: Network, rows: Ints, previous: Columns) -> None:
+    """Start an empty network with as much of the previous schedule as every bound allows.
 
-
-@entry
-def admit(net: Network, needed: Floats) -> None:
-    """Keep as much of what the arcs hold as every bound allows, and derive all else from it."""
-    for interval in range(len(net.flow)):
-        net.flow[interval] = 0.0
-    for device in range(len(needed)):
-        net.short[device], moved = needed[device], net.moved[device]
+    `rows` are the devices' rows in `previous`; those beyond it start with nothing.
+    """
+    for device in range(len(net.rated)):
+        if device < len(rows):
+            _wish(net, device, previous, rows[device])
+        base, short, moved = net.base[device], net.short[device], 0.0
         for interval in range(net.first[device], net.stop[device]):
-            arc, capacity = net.base[device] + interval, arc_capacity(net, device, interval)
-            wanted = net.drawn[arc]
-            net.drawn[arc], net.state[arc] = 0.0, arc_state(0.0, capacity)
-            if wanted > 0:
-                kept = min(wanted, capacity, net.short[device], headroom(net, interval))
-                draw(net, device, interval, kept)
-                moved += wanted - kept
-        net.moved[device] = moved
+            arc, capacity, kept = (
+                np.uint64(base + interval),
+                arc_capacity(net, device, interval),
+                0.0,
+            )
+            if net.drawn[arc] > 0:
+                kept = min(net.drawn[arc], capacity, short, headroom(net, interval))
+                short, moved, above = short - kept, moved + net.drawn[arc] - kept, interval
+                while above >= 0:
+                    net.flow[np.uint64(above)] += kept
+                    above = net.parent[np.uint64(above)]
+            net.drawn[arc], net.state[arc] = kept, arc_state(kept, capacity)
+        net.short[device], net.moved[device] = short, moved
+
+
+@inlined
+def _wish(net: Network, device: int, previous: Columns, row: int) -> None:
+    """Put the energy of the device's segments on its arcs, with no regard to any bound."""
+    interval, stop = net.first[device], net.stop[device]
+    for segment in range(previous.offsets[row], previous.offsets[row + 1]):
+        start, end = previous.start[segment], previous.end[segment]
+        while interval < stop and net.end[np.uint64(interval)] <= start:
+            interval += 1
+        for at in range(np.uint64(interval), np.uint64(stop)):
+            if net.start[at] >= end:
+                break
+            hours = min(end, net.end[at]) - max(start, net.start[at])
+            whole = net.end[at] - net.start[at]
+            hours = whole if hours > whole - _ROUNDING_H else hours * (hours > _ROUNDING_H)
+            net.drawn[net.base[device] + np.int64(at)] += previous.power[segment] * hours
 
 
 @entry

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridflock._kernel import Ints
 from gridflock._schedule.model.segments import Segments, offsets_of
 from gridflock._schedule.model.task import Task
 
@@ -13,17 +14,17 @@ _TRIFLE_SHARE = 0.1
 _VITAL_SHARE = 0.01
 
 
-def without_blips(task: Task, segments: Segments) -> Segments:
+def without_blips(task: Task, rows: Ints, segments: Segments) -> Segments:
     """Only a minimum power makes them: as the last turn in a full circuit, or a last few Wh."""
     device, start, end = segments.device, segments.start_h, segments.end_h
     hours = end - start
-    if not task.minimum_kw.any() or hours.min(initial=np.inf) >= _BLIP_H:
+    if not task.minimum_kw[rows].any() or hours.min(initial=np.inf) >= _BLIP_H:
         return segments
     opens = np.append(True, (start[1:] > end[:-1]) | (device[1:] != device[:-1]))
     firsts = opens.nonzero()[0]
-    owner, energy = device[firsts], np.add.reduceat(hours * segments.power_kw, firsts)
-    lacking = (task.needed_kwh - segments.energy_kwh())[owner]
-    goes_on = (start[firsts] == np.broadcast_to(task.free_h, len(segments))[owner]) & (
+    owner, energy = rows[device[firsts]], np.add.reduceat(hours * segments.power_kw, firsts)
+    lacking = task.needed_kwh[owner] - segments.energy_kwh()[device[firsts]]
+    goes_on = (start[firsts] == np.broadcast_to(task.free_h, len(task.site))[owner]) & (
         task.running_kw[owner] > 0
     )
     blip = (np.add.reduceat(hours, firsts) < _BLIP_H) & ~goes_on & (task.minimum_kw[owner] > 0)

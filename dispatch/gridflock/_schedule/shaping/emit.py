@@ -1,12 +1,8 @@
 """From energy on arcs to segments of constant power."""
 
-from typing import NamedTuple
-
-import numpy as np
-
-from gridflock._kernel import Floats, Ints
+from gridflock._kernel import Floats
+from gridflock._schedule.model.columns import Columns
 from gridflock._schedule.model.compiled import entry, inlined
-from gridflock._schedule.model.segments import Segments
 from gridflock._schedule.optimum.network import (
     NOISE_KW,
     Network,
@@ -19,32 +15,15 @@ from gridflock._schedule.optimum.network import (
 from gridflock._schedule.shaping.turns import DUST_KWH
 
 
-class Output(NamedTuple):
-    """Segments being written device by device. `offsets[j + 1]` is the count so far."""
-
-    offsets: Ints
-    start: Floats
-    end: Floats
-    power: Floats
-
-    @classmethod
-    def sized(cls, devices: int, size: int) -> "Output":
-        return cls(np.zeros(devices + 1, np.int64), *np.empty((3, size)))
-
-    def segments(self) -> Segments:
-        count = self.offsets[-1]
-        return Segments(self.offsets, self.start[:count], self.end[:count], self.power[:count])
-
-
-def emit(net: Network, turns: Floats) -> Segments:
+def emit(net: Network, turns: Floats) -> Columns:
     size = min(len(net.drawn), 12 * len(net.rated)) + len(net.arrival) + len(turns)
-    while not _emit(net, turns, output := Output.sized(len(net.rated), size + 1)):
+    while not _emit(net, turns, output := Columns.sized(len(net.rated), size + 1)):
         size *= 4
-    return output.segments()
+    return output
 
 
 @inlined
-def append(out: Output, device: int, start: float, end: float, power: float) -> None:
+def append(out: Columns, device: int, start: float, end: float, power: float) -> None:
     """Add a segment, or lengthen the last. When `out` is full, its last row is overwritten."""
     if end <= start or power <= 10 * NOISE_KW:
         return
@@ -62,7 +41,7 @@ def append(out: Output, device: int, start: float, end: float, power: float) -> 
 
 
 @entry
-def _emit(net: Network, turns: Floats, out: Output) -> bool:
+def _emit(net: Network, turns: Floats, out: Columns) -> bool:
     """False if `out` is too short."""
     turn = 0
     for device in range(len(net.rated)):
@@ -94,7 +73,7 @@ def _in_range(net: Network, device: int, power: float) -> float:
 
 
 @inlined
-def _emit_arc(net: Network, device: int, interval: int, out: Output) -> None:
+def _emit_arc(net: Network, device: int, interval: int, out: Columns) -> None:
     """Constant power or, below the minimum, the minimum for a part of the time."""
     energy = net.drawn[net.base[device] + interval]
     power, duty = energy / presence(net, device, interval), 1.0

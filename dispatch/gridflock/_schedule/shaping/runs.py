@@ -9,11 +9,13 @@ import numpy as np
 from gridflock._kernel import Floats
 from gridflock._schedule.model.compiled import entry, inlined, part
 from gridflock._schedule.optimum.network import (
+    GIVES,
     NOISE_KW,
     NOISE_KWH,
     TAKES,
     Costs,
     Network,
+    adjoins_a_run,
     arc_spare,
     below_minimum,
     draw,
@@ -42,6 +44,8 @@ def shape_runs(
         for device in range(len(net.rated)):
             shortest = _shortest(net, needed, device)
             run, pause = max(min_on, shortest), max(min_off, shortest)
+            if _is_in_shape(net, device, max(run, pause)):
+                continue
             if shortest:
                 _pack_all(net, costs, device, scratch)
             for _ in range(4 if run or pause else 0):
@@ -51,6 +55,25 @@ def shape_runs(
                 freed = True
         if not freed:
             break
+
+
+@inlined
+def _is_in_shape(net: Network, device: int, shortest: float) -> bool:
+    """A quick test that spares most devices the rest: no short spell, nothing below the minimum."""
+    base, was_on, since = net.base[device], net.running[device], -np.inf
+    if net.window[device + 1] - net.window[device] != 1:
+        return False
+    arrival, departure = net.arrival[net.window[device]], net.departure[net.window[device]]
+    for interval in range(net.first[device], net.stop[device]):
+        state = net.state[np.uint64(base + interval)]
+        if state == GIVES | TAKES and below_minimum(net, device, interval) > 0:
+            return False
+        if (state & GIVES != 0) != was_on:
+            now = max(net.start[interval], arrival)
+            if now - since < shortest:
+                return False
+            was_on, since = not was_on, now
+    return bool(not was_on or departure - since >= shortest)
 
 
 @inlined
@@ -69,7 +92,8 @@ def _fits(net: Network, interval: int, energy: float) -> bool:
 
 @inlined
 def _runs_below_minimum(net: Network, device: int, interval: int) -> bool:
-    return is_on(net, device, interval) and below_minimum(net, device, interval) > 0
+    partial = net.state[np.uint64(net.base[device] + interval)] == GIVES | TAKES
+    return bool(partial) and below_minimum(net, device, interval) > 0
 
 
 @inlined
@@ -79,7 +103,7 @@ def _hours_on(net: Network, device: int, interval: int) -> float:
     return presence(net, device, interval) if is_on(net, device, interval) else 0.0
 
 
-@part
+@inlined
 def _pack_all(net: Network, costs: Costs, device: int, scratch: Floats) -> None:
     first = net.first[device]
     while first < net.stop[device]:
@@ -152,8 +176,9 @@ def _close_pauses(net: Network, costs: Costs, device: int, shortest: float) -> N
         while stop < last and (
             not is_on(net, device, stop) or _runs_below_minimum(net, device, stop)
         ):
-            on += _hours_on(net, device, stop)
-            off += net.end[stop] - net.start[stop] - _hours_on(net, device, stop)
+            hours = _hours_on(net, device, stop)
+            on += hours
+            off += net.end[stop] - net.start[stop] - hours
             stop += 1
         if stop > first and (is_on(net, device, first - 1) or is_on(net, device, first)):
             free = off < on and price_rank(net, costs, first) <= price_rank(net, costs, last)
@@ -254,6 +279,8 @@ def _cheapest_extension(net: Network, costs: Costs, device: int, dearest: int) -
     best, least = -1, (dearest + 1, -np.inf)
     for interval in range(net.first[device], net.stop[device]):
         if not net.state[net.base[device] + interval] & TAKES:
+            continue
+        if not adjoins_a_run(net, device, interval):
             continue
         joins = is_on(net, device, interval)
         for beside in (interval - 1, interval + 1):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.model.compiled import entry, inlined, part
-from gridflock._schedule.optimum.intervals import Intervals
+from gridflock._schedule.model.compiled import entry, inlined
+from gridflock._schedule.model.steps import order_of
 from gridflock._schedule.optimum.network import (
     GIVES,
     NOISE_KW,
@@ -26,14 +26,17 @@ from gridflock._schedule.optimum.network import (
 
 _BINS = 32
 _STAGES = 6
+_FIRST_TO_YIELD = 4
 DUST_KWH = 1e-8
 """Not worth a start."""
 
 # Ways to share an interval, from the calmest to the one that packs best.
 _ALONGSIDE = 0  # The weak run at their minimum, and nobody else notices.
-_YIELDING = 1  # The others go down towards their minimum meanwhile, and make up for it.
-_IN_TURN = 2  # Everyone runs as fast as there is room for, and then stops.
-_SQUEEZING = 3  # Even those at full power yield, though they cannot make up for it here.
+_WEAK_IN_TURN = 1  # The weak run one after another, as fast as there is room for.
+_YIELDING = 2  # The others go down towards their minimum meanwhile, and make up for it.
+_ONE_JOINS = 3  # The weakest of the others takes turns with the weak.
+_IN_TURN = 4  # Everyone runs as fast as there is room for, and then stops.
+_SQUEEZING = 5  # Even those at full power yield, though they cannot make up for it here.
 
 
 class _Scratch(NamedTuple):
@@ -47,6 +50,7 @@ class _Scratch(NamedTuple):
     interval: Ints
     claim_device: Ints
     claim_interval: Ints
+    stage: Ints
     reserved: Floats
     lost: Floats
     turns: Floats
@@ -58,26 +62,30 @@ class _Scratch(NamedTuple):
 _INTERVALS, _CLAIMS, _USED_BINS, _TURNS = range(4)
 
 
-def take_turns(net: Network, members: Members, intervals: Intervals, squeeze: bool) -> Floats:
-    """Sorted rows of device, start, end and power, replacing constant power in their intervals."""
+def take_turns(net: Network, members: Members, zone: Ints, room: Floats, squeeze: bool) -> Floats:
+    """Sorted rows of device, start, end and power, replacing constant power in their intervals.
+
+    `zone` and `room` are those of each interval.
+    """
     shared = np.zeros(len(net.start), np.bool_)
-    _mark_shared(net, (intervals.room < np.inf) & ~intervals.coarse, shared)
+    _mark_shared(net, room < np.inf, shared)
     roots = shared.nonzero()[0]
     if not len(roots):
         return np.empty((0, 4))
-    zones, devices = int(intervals.zone[-1]) + 1, len(net.rated)
+    zones, devices = int(zone[-1]) + 1, len(net.rated)
     scratch = _Scratch(
-        zone=intervals.zone,
-        room=np.where(intervals.coarse, np.inf, intervals.room),
+        zone=zone,
+        room=room,
         ledger=np.empty((zones, _BINS)),
         edge=np.empty(_BINS + 1),
         free=np.empty(_BINS),
         interval=np.empty(zones, np.int64),
         claim_device=np.empty(devices, np.int64),
         claim_interval=np.empty(devices, np.int64),
+        stage=np.empty(devices, np.int64),
         reserved=np.empty(devices),
         lost=np.empty(devices),
-        turns=np.empty((4 * len(roots) + 1024, 4)),
+        turns=np.empty((8 * len(roots) + 4096, 4)),
         used=np.zeros(4, np.int64),
     )
     last_way = _SQUEEZING if squeeze else _IN_TURN
@@ -86,12 +94,13 @@ def take_turns(net: Network, members: Members, intervals: Intervals, squeeze: bo
         longer[: scratch.used[_TURNS]] = scratch.turns[: scratch.used[_TURNS]]
         scratch = scratch._replace(turns=longer)
     turns = scratch.turns[: scratch.used[_TURNS]]
-    return turns[np.lexsort((turns[:, 1], turns[:, 0]))]
+    by_time = order_of(turns[:, 1])
+    return turns.take(by_time[order_of(turns[by_time, 0])], axis=0)
 
 
 @entry
-def _mark_shared(net: Network, exact: Bools, shared: Bools) -> None:
-    """Mark the highest exactly limited interval above each arc that is below its minimum."""
+def _mark_shared(net: Network, limited: Bools, shared: Bools) -> None:
+    """Mark the highest limited interval above each arc that is below its minimum."""
     for device in range(len(net.rated)):
         for interval in range(
             net.first[device], net.stop[device] if net.minimum[device] > 0 else 0
@@ -100,7 +109,7 @@ def _mark_shared(net: Network, exact: Bools, shared: Bools) -> None:
             if partial and below_minimum(net, device, interval) > 0:
                 top, above = -1, interval
                 while above >= 0:
-                    top, above = above if exact[above] else top, net.parent[above]
+                    top, above = above if limited[above] else top, net.parent[above]
                 if top >= 0:
                     shared[top] = True
 
@@ -151,7 +160,7 @@ def _collect(net: Network, members: Members, scratch: _Scratch, root: int) -> No
     scratch.used[_INTERVALS], scratch.used[_CLAIMS] = listed, claims
 
 
-@part
+@inlined
 def _share(net: Network, scratch: _Scratch, way: int) -> float:
     """Write the turns of one way to share the interval, and return the energy that it loses."""
     root, lost = scratch.interval[0], 0.0
@@ -161,34 +170,49 @@ def _share(net: Network, scratch: _Scratch, way: int) -> float:
         scratch.ledger[scratch.zone[scratch.interval[index]], 0] = scratch.room[
             scratch.interval[index]
         ]
-    for stage in range(_STAGES):
-        for claim in range(scratch.used[_CLAIMS]):
-            device, interval = scratch.claim_device[claim], scratch.claim_interval[claim]
-            power, minimum = net.drawn[net.base[device] + interval] / hours, net.minimum[device]
-            part_time = below_minimum(net, device, interval) > 0
-            full = not net.state[net.base[device] + interval] & TAKES
-            steady = not part_time and (way == _ALONGSIDE or (full and way != _SQUEEZING))
-            part_time |= not steady and way == _IN_TURN and minimum > 0
-            if stage == 0:
-                scratch.lost[claim] = 0.0
-                scratch.reserved[claim] = power if steady else 0.0 if part_time else minimum
-                _book(net, scratch, interval, 0, scratch.reserved[claim])
-            elif not steady and stage == _stage(net, device, interval, part_time, power):
-                if part_time:
-                    scratch.lost[claim] = _run_part_time(net, scratch, device, interval, way)
+    joiner = _weakest_of_the_strong(net, scratch) if way == _ONE_JOINS else -1
+    for claim in range(scratch.used[_CLAIMS]):
+        device, interval = scratch.claim_device[claim], scratch.claim_interval[claim]
+        power, minimum = net.drawn[net.base[device] + interval] / hours, net.minimum[device]
+        if not net.state[net.base[device] + interval] & TAKES:
+            part_time, steady = False, way != _SQUEEZING
+        else:
+            part_time = below_minimum(net, device, interval) > 0 or claim == joiner
+            part_time |= way == _IN_TURN and minimum > 0
+            steady = not part_time and way in (_ALONGSIDE, _WEAK_IN_TURN, _ONE_JOINS)
+        scratch.stage[claim] = 0 if steady else _stage(net, device, interval, part_time, power)
+        scratch.reserved[claim] = power if steady else 0.0 if part_time else minimum
+        scratch.lost[claim] = 0.0
+        _book(net, scratch, interval, 0, scratch.reserved[claim])
+    for stage in range(1, _STAGES):
+        for claim in range(np.uint64(scratch.used[_CLAIMS])):
+            if scratch.stage[claim] == stage:
+                device, interval = scratch.claim_device[claim], scratch.claim_interval[claim]
+                if stage < _FIRST_TO_YIELD:
+                    left = _run_part_time(net, scratch, device, interval, way)
                 else:
-                    scratch.lost[claim] = _yield(
-                        net, scratch, device, interval, scratch.reserved[claim]
-                    )
-                lost += scratch.lost[claim]
+                    left = _yield(net, scratch, device, interval, scratch.reserved[claim])
+                scratch.lost[claim], lost = left, lost + left
     return lost
+
+
+@inlined
+def _weakest_of_the_strong(net: Network, scratch: _Scratch) -> int:
+    """The least claim of those that reach their minimum, or -1."""
+    weakest, least = -1, np.inf
+    for claim in range(scratch.used[_CLAIMS]):
+        device, interval = scratch.claim_device[claim], scratch.claim_interval[claim]
+        energy = net.drawn[net.base[device] + interval]
+        if energy < least and below_minimum(net, device, interval) == 0:
+            weakest, least = claim, energy
+    return weakest
 
 
 @inlined
 def _stage(net: Network, device: int, interval: int, part_time: bool, power: float) -> int:
     """Who books when. Stage 0 is for steady power; those with the least choice follow."""
     if not part_time:
-        return 5 if power < net.rated[device] / 2 else 4
+        return _FIRST_TO_YIELD + int(power < net.rated[device] / 2)
     if is_on(net, device, interval - 1):
         return 1
     return 2 if is_on(net, device, interval + 1) else 3
@@ -232,11 +256,12 @@ def _write(scratch: _Scratch, device: int, start: float, end: float, power: floa
     scratch.used[_TURNS] += 1
 
 
-@part
+@inlined
 def _run_part_time(net: Network, scratch: _Scratch, device: int, interval: int, way: int) -> float:
     """Give the device turns, next to its other runs where it can. Returns the energy left over."""
     energy, minimum = net.drawn[net.base[device] + interval], net.minimum[device]
     late = ends_the_interval(net, device, interval)
+    hurried = way in (_WEAK_IN_TURN, _ONE_JOINS, _IN_TURN)
     attached = way == _ALONGSIDE and (late or is_on(net, device, interval - 1))
     _look_up_room(net, scratch, interval)
     # Even a device that gets no turn needs a row, or it would be given constant power.
@@ -249,7 +274,7 @@ def _run_part_time(net: Network, scratch: _Scratch, device: int, interval: int, 
                 best, most = bin_, scratch.free[bin_]
         if best < 0:
             break
-        power = max(minimum, min(most, net.rated[device])) if way == _IN_TURN else minimum
+        power = max(minimum, min(most, net.rated[device])) if hurried else minimum
         if NOISE_KW < most - power < minimum <= most - minimum:
             power = most - minimum
         start, end = scratch.edge[best], scratch.edge[best + 1]
@@ -277,7 +302,7 @@ def _split(scratch: _Scratch, bin_: int, time: float) -> None:
     scratch.used[_USED_BINS] += 1
 
 
-@part
+@inlined
 def _yield(net: Network, scratch: _Scratch, device: int, interval: int, reserved: float) -> float:
     """Run as evenly as the room allows, and never below `reserved`. Returns what is left over."""
     energy, bins = net.drawn[net.base[device] + interval], scratch.used[_USED_BINS]
@@ -300,7 +325,7 @@ def _yield(net: Network, scratch: _Scratch, device: int, interval: int, reserved
     return float(energy) if energy > DUST_KWH else 0.0
 
 
-@part
+@inlined
 def _drop_lost_energy(net: Network, scratch: _Scratch) -> None:
     """Take lost energy off the flow, and close the fullest interval above it to more."""
     for claim in range(scratch.used[_CLAIMS]):
