@@ -3,6 +3,7 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING
 
+from gridflock._batteries import Batteries
 from gridflock._certificate import Constraint
 from gridflock._check import PlanError
 from gridflock._fleet import Fleet
@@ -12,6 +13,7 @@ from gridflock._solve import solve
 __all__ = [
     "Area",
     "AreasResult",
+    "Batteries",
     "Constraint",
     "Devices",
     "Discharge",

@@ -25,7 +25,7 @@ class Plan:
     """
 
     aggregate_kw: Floats
-    """(T,) the fleet's mean power per slot."""
+    """(T,) the fleet's mean power per slot, batteries included."""
     levels: Floats
     """(T,) marginal price, or total load in kW without prices; inf where a limit denies energy."""
     constraints: Sequence[Constraint]
@@ -88,6 +88,20 @@ class Plan:
         if not self._checked:
             self.check()
         return self._dispatch.column_kw(slot % slots)
+
+    def battery_kw(self) -> Floats:
+        """(B, T) each battery's mean power at the grid side, negative when it discharges."""
+        return np.zeros((0, self._problem.slots))
+
+    @cached_property
+    def battery_shortfall_kwh(self) -> Floats:
+        """(B,) the stored energy that each battery's target will lack."""
+        return np.zeros(0)
+
+    @cached_property
+    def battery_thresholds(self) -> Floats:
+        """(B, 2) the levels below which each charges and above which it discharges, for now."""
+        return np.zeros((0, 2))
 
     def check(self) -> None:
         """Verify windows, ratings, energy, the sum and the limit, or raise `PlanError`."""

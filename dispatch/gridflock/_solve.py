@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from gridflock._batteries import Batteries, given_batteries
 from gridflock._fleet import Fleet
 from gridflock._plan import Plan, solve_exact
 from gridflock._problem import Problem
@@ -29,6 +30,9 @@ def solve(
     peak_price: float | None = None,
     previous_kw: float | None = None,
     peak_so_far_kw: float | None = None,
+    batteries: Batteries | None = None,
+    export_price: ArrayLike | None = None,
+    export_limit_kw: ArrayLike | None = None,
 ) -> Plan:
     """Plan a fleet over the slots of `demand_kw`, the other load that it shares a supply with.
 
@@ -39,11 +43,22 @@ def solve(
     `ramp_kw` bounds the change of total load from slot to slot, starting from `previous_kw`.
     `peak_price` is charged per kW by which the total load exceeds `peak_so_far_kw`.
 
+    `batteries` are planned together with the fleet, and keep the total load above minus
+    `export_limit_kw`. `export_price` is earned for total load below zero.
+
     Raises ValueError, naming the field and the index, for input that is not usable.
     """
     if method not in METHODS:
         raise ValueError(f"method is {method!r}, but must be one of {', '.join(METHODS)}")
     problem = Problem.parse(fleet, demand_kw, slot_hours, price, limit_kw)
+    stores = given_batteries(batteries)
+    if len(stores) or export_price is not None:
+        from gridflock._battery_solve import solve_with_batteries
+
+        if method != "exact" or ramp_kw is not None:
+            raise ValueError("batteries and export_price need method 'exact', and no ramp_kw")
+        exports, peak = (export_price, export_limit_kw), (peak_price, peak_so_far_kw)
+        return solve_with_batteries(problem, stores, *exports, *peak)
     if ramp_kw is not None or peak_price is not None:
         from gridflock._model.coupled_solve import solve_coupled
 

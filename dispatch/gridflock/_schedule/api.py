@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from gridflock._batteries import Batteries, given_batteries
 from gridflock._fleet import Fleet
 from gridflock._kernel import Floats
 from gridflock._schedule.calm import previous_stands
@@ -17,6 +18,7 @@ from gridflock._schedule.model.task import Task, parse, with_target
 from gridflock._schedule.pipeline import Outcome, plan
 from gridflock._schedule.result import Schedule
 from gridflock._schedule.target import find_profile, missed_share, notes_on, same_in_solve
+from gridflock._sites.pipeline import plan_request
 
 
 def schedule(
@@ -28,6 +30,7 @@ def schedule(
     policy: Policy | None = None,
     running: Running | None = None,
     target_kw: Series | None = None,
+    batteries: Batteries | None = None,
 ) -> Schedule:
     """Plan powers that every device can follow and every circuit can carry, at every instant.
 
@@ -38,7 +41,8 @@ def schedule(
     """
     options = devices or Devices(), policy or Policy(), running or Running()
     task = with_target(parse(fleet, horizon, sites or {}, *options), target_kw)
-    result = solve_task(task)
+    request = task, horizon, sites or {}, options[0], given_batteries(batteries)
+    result = plan_request(*request, solve_task)
     result.check()
     return result
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridflock._certificate import Constraint
+from gridflock._check import PlanError
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE, verify
 from gridflock._schedule.flexibility import Flexibility, band, chain
@@ -44,8 +45,12 @@ class Schedule:
             f"drawn, {self.shortfall_kwh.sum():g} kWh short>"
         )
 
-    def check(self, segments: Segments | None = None) -> None:
+    def check(
+        self, segments: Segments | None = None, battery_segments: Segments | None = None
+    ) -> None:
         """Raise PlanError unless these segments, or the schedule's own, can be followed."""
+        if battery_segments is not None and len(battery_segments):
+            raise PlanError(f"the schedule has {len(battery_segments)} rows for 0 batteries")
         verify(self._task, self.segments if segments is None else segments)
 
     @cached_property
@@ -119,6 +124,34 @@ class Schedule:
         if task.price is None:
             return None
         return float(slot_costs(task, task.other_kw - task.expected_kw, self.aggregate_kw).sum())
+
+    @cached_property
+    def site_cost(self) -> Floats:
+        """(sites,) what the devices in and below each site add to the bills; NaN with no price."""
+        task = self._task
+        if task.price is None:
+            return np.full(len(task.tree.names), np.nan)
+        costs = slot_costs(task, task.other_kw - task.expected_kw, self.aggregate_kw)
+        return self.site_kw @ (costs / np.maximum(self.aggregate_kw, RELATIVE))
+
+    def battery_kw(self) -> Floats:
+        """(B, T) each battery's mean power at the grid side, negative when it discharges."""
+        return np.zeros((0, len(self._task.hours)))
+
+    @cached_property
+    def battery_segments(self) -> Segments:
+        """The batteries' powers, which are signed."""
+        return Segments(np.zeros(1, np.int64), *np.empty((3, 0)))
+
+    @cached_property
+    def battery_shortfall_kwh(self) -> Floats:
+        """(B,) the stored energy that each battery's target will lack."""
+        return np.zeros(0)
+
+    @cached_property
+    def battery_thresholds(self) -> Floats:
+        """(B, 2) the levels below which each charges and above which it discharges, for now."""
+        return np.zeros((0, 2))
 
     @cached_property
     def gap(self) -> float:

@@ -3,7 +3,7 @@
 It works from the validated inputs alone, and shares no code with the planner.
 """
 
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gridflock._check import PlanError
 from gridflock._kernel import Bools, Floats, Ints, kernel
 from gridflock._schedule.model.segments import Segments
 from gridflock._schedule.model.steps import Level, Steps
-from gridflock._schedule.model.task import SLIVER_H, Task
+from gridflock._schedule.model.task import SLIVER_H, Task, Tree
 
 ABSOLUTE = 1e-6
 """Of a kW or a kWh."""
@@ -20,8 +20,22 @@ RELATIVE = 1e-9
 _LOAD, _DEMAND, _LIMIT = 0, 1, 2
 
 
+class Overload(NamedTuple):
+    site: int
+    name: str
+    hour: float
+    load: float
+    room: float
+
+
 def verify(task: Task, segments: Segments) -> None:
     """Raise PlanError, naming the first fault, unless the devices and circuits can follow."""
+    verify_devices(task, segments)
+    verify_power(task.tree, task.site, segments)
+
+
+def verify_devices(task: Task, segments: Segments) -> None:
+    """Each device on its own: order, range of power, windows and energy."""
     if len(segments) != len(task.rated_kw):
         raise PlanError(f"the schedule has {len(segments)} rows for {len(task.rated_kw)} devices")
     device, start, end, power = segments.device, segments.start_h, segments.end_h, segments.power_kw
@@ -44,8 +58,15 @@ def verify(task: Task, segments: Segments) -> None:
     if overfull.any():
         row = overfull.argmax()
         raise PlanError(f"device {row} gets {stored[row]:g} kWh but needs {task.stored_kwh[row]:g}")
-    if any(limit != np.inf for limit in task.tree.limit):
-        _verify_limits(task, segments)
+
+
+def verify_power(tree: Tree, site: Ints, segments: Segments) -> None:
+    """The limits in kW. Row k of the segments, which may be signed, is at `site[k]`."""
+    if overload := find_overload(tree, site, segments, segments.power_kw):
+        raise PlanError(
+            f"{overload.name} draws {overload.load:.9g} kW at hour {overload.hour:g}, "
+            f"with room for {overload.room:.9g}"
+        )
 
 
 def _fail(segments: Segments, sound: Bools, fault: str) -> NoReturn:
@@ -69,11 +90,14 @@ def _within(
     return inside
 
 
-def _verify_limits(task: Task, segments: Segments) -> None:
-    tree = task.tree
-    home = task.site[segments.device] % len(tree.parent)
-    sites, times, values = [home, home], [segments.start_h, segments.end_h], [segments.power_kw]
-    values.append(-segments.power_kw)
+def find_overload(tree: Tree, home: Ints, segments: Segments, loads: Floats) -> Overload | None:
+    """The first instant at which the segments' `loads` are above what a site's demand leaves."""
+    if all(limit == np.inf for limit in tree.limit):
+        return None
+    counted = loads.nonzero()[0]
+    home, loads = home[segments.device[counted]] % len(tree.parent), loads[counted]
+    sites, values = [home, home], [loads, -loads]
+    times = [segments.start_h[counted], segments.end_h[counted]]
     counts = [2 * len(home)]
     for levels in (tree.demand, tree.limit):
         site, time, value = _settings(levels)
@@ -83,9 +107,10 @@ def _verify_limits(task: Task, segments: Segments) -> None:
     kind = np.array([_LOAD, _DEMAND, _LIMIT]).repeat(counts)
     events = time.argsort(), time, kind, np.concatenate(sites), np.concatenate(values)
     broken, hour, load, room = _first_overload(*events, np.array(tree.parent))
-    if broken >= 0:
-        name = f"site {tree.names[broken]!r}" if broken < len(tree.names) else "the fleet"
-        raise PlanError(f"{name} draws {load:.9g} kW at hour {hour:g}, with room for {room:.9g}")
+    if broken < 0:
+        return None
+    name = f"site {tree.names[broken]!r}" if broken < len(tree.names) else "the fleet"
+    return Overload(broken, name, hour, load, room)
 
 
 def _settings(levels: list[Level]) -> tuple[Ints, Floats, Floats]:

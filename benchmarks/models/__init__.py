@@ -1,0 +1,1 @@
+"""Benchmarks of what the flow cannot plan alone: lines and batteries."""

@@ -1,0 +1,1 @@
+"""Models of one group on its cells, and what turns their answers into powers."""

@@ -1,0 +1,1 @@
+"""Solvers of sparse programmes in stages. They know nothing of sites."""
