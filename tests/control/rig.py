@@ -54,12 +54,12 @@ class StoringSimulation(Simulation):
 class Rig:
     """Behaviour is tested through `daemon`. Tests of races and crashes reach `controller`.
 
-    It plans to the stated departure, so that plans can be checked by hand, unless it is given
-    `departure_margin_minutes`.
+    So that plans can be checked by hand, it plans to the stated departure for cars that react at
+    once, unless it is given `departure_margin_minutes` or `reaction_seconds`.
     """
 
     def __init__(self, start=START, **settings):
-        self._start(Settings(**{"departure_margin_minutes": 0} | settings))
+        self._start(Settings(**{"departure_margin_minutes": 0, "reaction_seconds": 0} | settings))
         self.start = self.now = start
         self.database = {}
         self.finished = []

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gridflockd.control.base.connections import Connections
 from gridflockd.control.base.curves import KW, Curve, Pieces, keys_of
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.sites import SiteTree
@@ -66,6 +67,7 @@ def test_fallbacks_fit_every_limit_and_every_range():
         nodes, wanted = rng.integers(0, 4, count), rng.choice([0, 3700, 11000], count) * 1000
         least = np.minimum(wanted, rng.choice([0, 1380, 11000], count) * 1000)
         room = rng.integers(0, 40, 4) * KW
-        shares = share_expiry_power(tree, nodes, wanted, least, room)
+        connections = Connections.of(tree, nodes, 0 * nodes, wanted)
+        shares = share_expiry_power(connections, wanted, least, room)
         assert (tree.totals(nodes, shares) <= room)[tree.limited].all()
         assert ((shares == 0) | ((least <= shares) & (shares <= wanted))).all()

@@ -385,7 +385,7 @@ def test_a_large_fleet_sheds_load_before_it_is_planned_again(topic, solving):
     job = rig.controller.snapshot(rig.now) if solving else None
     rig.signal(topic, [55, 0, 0, 0])
     rig.publish()
-    assert [rig.retained[f"car{car}"]["power_kw"] for car in range(10)] == [0] * 6 + [10] * 4
+    assert [rig.retained[f"car{car}"]["power_kw"] for car in range(10)] == [4] * 9 + [9]
     if job:
         rig.controller.adopt(job.solve(), rig.now)
         rig.publish()

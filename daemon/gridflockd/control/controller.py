@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from gridflockd.control.base.curves import to_ms
-from gridflockd.control.base.inputs import Reading, Registration
+from gridflockd.control.base.inputs import Confirmation, Reading, Registration
 from gridflockd.control.base.outputs import Finished, Record, Setpoint
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.history import History, Totals
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.intake.compliance import Compliance
 from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.intake.sessions import Sessions
@@ -46,12 +47,13 @@ class Controller:
         table = self._table = DeviceTable(durable=durable)
         signals = self._signals = Signals(settings)
         pending = self._pending = PendingChanges(table)
-        allowances = self._allowances = Allowances(table, signals)
+        allowances = self._allowances = Allowances(table, signals, settings.reaction_ms)
         queue = self._queue = SetpointQueue(settings, table, signals, allowances, pending)
         history = self._history = History(settings)
         replanner = Replanner(settings, table, signals, allowances, queue, pending, history)
         self._replanner, self.forecast, latest = replanner, replanner.forecast, replanner.latest
         meters = self._meters = Meters(settings, table, queue, pending)
+        self._compliance = Compliance(settings, table, signals, queue, pending)
         self._sessions = Sessions(settings, table, signals, allowances, queue, pending, meters)
         updates = self._signal_updates = SignalUpdates(signals, pending, replanner)
         self.rejections = Rejections()
@@ -103,7 +105,17 @@ class Controller:
     ) -> None:
         self._clock(now)
         if (row := self._sessions.find(device, gateway)) is not None:
-            self._meters.read(row, reading, self._now, retained=retained)
+            last_ms = self._table.read_ms.item(row)
+            if self._meters.read(row, reading, self._now, retained=retained):
+                self._compliance.judge(row, reading, last_ms, self._now)
+
+    def confirm(
+        self, device: str, confirmation: Confirmation, now: float, *, gateway: str | None
+    ) -> None:
+        """Without a session there is nothing to confirm, which is no error."""
+        moment = self._clock(now)
+        if (row := self._sessions.find(device, gateway)) is not None:
+            self._compliance.confirm(row, confirmation, moment)
 
     def unregister(
         self,
@@ -152,6 +164,7 @@ class Controller:
         moment = self._clock(now)
         self._sessions.tick(moment)
         self._meters.tick(moment)
+        self._compliance.tick(moment)
         if moment >= self._boundary_ms:
             self._start_slot(moment)
         self._pending.tick(moment)
@@ -162,7 +175,7 @@ class Controller:
 
     def next_due(self, now: float) -> float:
         """When `tick` next has something to do."""
-        due = min(self._meters.due_ms, self._queue.due_ms) / 1000
+        due = min(self._meters.due_ms, self._queue.due_ms, self._queue.reactions.due_ms) / 1000
         return max(min(due, self.next_plan_due(now)), now)
 
     def next_plan_due(self, now: float) -> float:
@@ -264,6 +277,7 @@ class Controller:
         self._persistence.restore(records)
         self._sessions.restored()
         self._allowances.forget()
+        self._queue.reactions.restored()
         self._pending.restored()
 
     def learn(self, finished: Iterable[Finished]) -> None:

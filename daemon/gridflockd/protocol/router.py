@@ -15,9 +15,10 @@ from gridflockd.protocol.price_feeds import decode_signal, read_signal
 from gridflockd.protocol.readings import read_meter
 
 VERBS = ("register", "meter", "unregister")
+_GATEWAY_VERBS = (*VERBS, "sync", "confirm")
 SUBSCRIPTIONS = (
     *(f"devices/+/{verb}" for verb in VERBS),
-    *(f"gateways/+/{verb}" for verb in (*VERBS, "sync")),
+    *(f"gateways/+/{verb}" for verb in _GATEWAY_VERBS),
     "signals/+",
     "sites/+/limit",
     "sites/+/demand",
@@ -68,7 +69,7 @@ class Router:
             match topic.split("/"):
                 case ["devices", device, verb] if verb in VERBS:
                     return self._from_device(device, verb, payload, now, retained=retained)
-                case ["gateways", gateway, verb] if verb in VERBS or verb == "sync":
+                case ["gateways", gateway, verb] if verb in _GATEWAY_VERBS:
                     return self._from_gateway(gateway, verb, payload, now, retained=retained)
                 case ["signals", name]:
                     self._from_feed(name, payload, None, now, retained=retained)
@@ -171,6 +172,12 @@ class Router:
         if verb == "meter":
             reading = read_meter(document)
             controller.meter(device, reading, now, gateway=gateway, retained=retained)
+            return None
+        if verb == "confirm":
+            if not retained:  # The broker's copy may be older than anything known.
+                controller.confirm(
+                    device, payloads.read_confirmation(document), now, gateway=gateway
+                )
             return None
         if verb == "register":
             session_id = controller.register(

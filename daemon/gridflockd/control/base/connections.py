@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridflockd.control.base.curves import NO_PIECES, Flags, Ints, Pieces
-from gridflockd.control.base.phases import WHOLE, line_shares
-from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.base.curves import FOREVER, NO_PIECES, Curve, Flags, Ints, Pieces
+from gridflockd.control.base.phases import ALL_LINES, LINES, WHOLE, line_shares
+from gridflockd.control.base.sites import CURRENTS, SiteTree
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,3 +65,21 @@ class Connections:
     def under(self, constraints: Flags) -> Flags:
         """The devices that load any of these constraints."""
         return self.highest(constraints.astype(np.int64)) > 0
+
+
+def room_left(tree: SiteTree, limits: Pieces, demands: Pieces, skews: Pieces = NO_PIECES) -> Curve:
+    """For each constraint, what other demand leaves to devices. All arguments are in milliwatts.
+
+    `limits` and `demands` are owned by nodes, and a demand loads each line with a third. `skews`
+    add to that for single lines, owned by `3 * node + line`. Imbalance counts devices only.
+    """
+    nodes = np.arange(tree.size)
+    parts = [limits, -Connections.of(tree, nodes, 0 * nodes + ALL_LINES, nodes).spread(demands)]
+    if tree.has_lines:
+        lines = tree.size + tree.bounded[tree.size :].nonzero()[0]
+        parts.append(Pieces(lines, 0 * lines, 0 * lines + FOREVER, tree.line_limit[lines]))
+        node, line = np.divmod(np.arange(len(LINES) * tree.size), len(LINES))
+        currents = np.isin(np.arange(tree.constraints) // tree.size, CURRENTS)
+        parts.append(-Connections.of(tree, node, 1 << line, node).spread(skews, currents))
+    room = Curve.of(Pieces.join(*parts))
+    return Curve(room.keys, np.maximum(room.values, 0)).merged()

@@ -184,12 +184,12 @@ class Curve:
 
     def highest(self, start: Ints, end: Ints) -> Ints:
         """The highest value from each start key until its end key."""
-        return self._reduce(np.maximum, start, end)
+        return self.reduce(np.maximum, start, end)
 
     def lowest(self, start: Ints, end: Ints) -> Ints:
-        return self._reduce(np.minimum, start, end)
+        return self.reduce(np.minimum, start, end)
 
-    def _reduce(self, operation: np.ufunc, start: Ints, end: Ints) -> Ints:
+    def reduce(self, operation: np.ufunc, start: Ints, end: Ints) -> Ints:
         if not len(start):
             return NO_ROWS
         bounds = np.empty(2 * len(start), dtype=np.int64)

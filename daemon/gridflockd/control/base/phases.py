@@ -18,6 +18,7 @@ whole too, and its quotient by √3 nearly so."""
 
 # A wiring has one bit for each of its lines, and one more for a single load between two of them.
 UNNAMED = 0
+ALL_LINES = 7
 BETWEEN = 8
 
 _USES = (np.arange(2 * BETWEEN) >> np.arange(len(LINES))[:, None]) & 1

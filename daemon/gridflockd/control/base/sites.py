@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gridflockd.control.base.curves import KW, NO_PIECES, Flags, Floats, Ints, Pieces, sum_by
+from gridflockd.control.base.curves import KW, Flags, Floats, Ints, sum_by
 from gridflockd.control.base.phases import LINES, PAIRS, WHOLE
 from gridflockd.control.base.settings import Settings
 
@@ -108,15 +108,6 @@ class SiteTree:
         for level in self.levels:
             np.add.at(totals, level, own)
         return totals[:-1]
-
-    def spread(self, pieces: Pieces, nodes: Ints, among: Flags | None = None) -> Pieces:
-        """Each piece once for every limit above its owner's node, owned by that limit's node."""
-        own = nodes[pieces.owner]
-        parts = [NO_PIECES]
-        for level in self.limit_levels:
-            above = (level if among is None else np.where(among[level], level, -1))[own]
-            parts.append(pieces.owned_by(above)[above >= 0])
-        return Pieces.join(*parts)
 
     def _voltages(self, settings: Settings) -> tuple[Floats, Floats]:
         """To neutral and between lines. A site that gives neither has its parent's."""

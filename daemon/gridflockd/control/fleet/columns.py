@@ -21,6 +21,10 @@ from gridflockd.control.fleet.piece_store import PieceStore
 # and a CLEARED one has been, but stays until that message is known to have left.
 FREE, CLEARED, ENDED, UNPLANNED, PLANNED = range(5)
 
+# A device's standing. An OVERDRAWING one is above its setpoint by its meter, and a FAULTED one
+# does not follow by its gateway's word.
+FOLLOWING, OVERDRAWING, FAULTED = range(3)
+
 
 class Use(Flag):
     NONE = 0
@@ -63,6 +67,7 @@ _habit = _owned_by("intake/endings.py")
 _car = _owned_by("intake/car_model.py")
 _plan = _owned_by("planning/adoption.py")
 _published = _owned_by("setpoints/queue.py")
+_reaction = _owned_by("setpoints/reactions.py")
 
 
 class Columns:
@@ -207,6 +212,10 @@ class Columns:
     steady_ms: Ints = _published(FOREVER, STORED | COPIED)
     """Until then, what the device holds is `told_milliwatt`."""
     switched_ms: Ints = _published(0, STORED | COPIED)
+    stepped_ms: Ints = _published(0, STORED | RESET | COPIED)
+    """When `told_milliwatt` last changed."""
+    term_ms: Ints = _published(0)
+    """The expiry that its setpoint shares with others; `valid_ms` may be a little later."""
     silent: Flags = _published(False, STORED | COPIED)
     """Its readings have stopped, so it may not be hearing its setpoints either."""
     superseded: Ints = _published(0, STORED | COPIED | PIECES, "doubt")
@@ -215,10 +224,28 @@ class Columns:
     due_ms: Ints = _published(FOREVER)
     urgency: NDArray[np.int8] = _published(np.int8(0))
 
+    # What the device may still be doing by earlier setpoints.
+    fading: Ints = _reaction(0, STORED | COPIED | PIECES)
+    """What it may draw where that is more than it now holds."""
+    fades_ms: Ints = _reaction(0, STORED | COPIED)
+    """When that ends."""
+    standing: NDArray[np.int8] = _reaction(np.int8(FOLLOWING), STORED | COPIED)
+    fault: NDArray[np.object_] = _reaction(np.array("", dtype=object), STORED)
+    sequence: Ints = _reaction(0, STORED)
+    confirm_by_ms: Ints = _reaction(FOREVER, STORED)
+    """FOREVER unless a confirmation is awaited."""
+
     pieces: PieceStore
 
     def live(self) -> Flags:
         return self.stage >= UNPLANNED
+
+    def frozen(self, tree: SiteTree, rows: Ints | slice = slice(None)) -> Flags:
+        """Under a limit, a device that may not follow keeps what it holds, and is not planned."""
+        astray = self.silent[rows] | (self.standing[rows] != FOLLOWING)
+        return np.asarray(
+            astray & (self.stage[rows] >= UNPLANNED) & tree.under_limit[self.node[rows]]
+        )
 
     def connections(self, tree: SiteTree, rows: Ints) -> Connections:
         return Connections.of(tree, self.node[rows], self.wiring[rows], self.rated_milliwatt[rows])

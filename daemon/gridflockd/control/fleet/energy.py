@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Curve, Flags, Floats, Ints, Pieces
+from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Floats, Ints, Pieces
 from gridflockd.control.fleet.columns import Columns
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.fleet.table import DeviceTable
@@ -24,17 +24,6 @@ def allowed(table: Columns, rows: Ints) -> Pieces:
     """What the last published setpoints allow."""
     schedule = table.pieces.load(table.held[rows])
     return then_expiry_power(schedule, table.valid_ms[rows], table.held_expiry_milliwatt[rows])
-
-
-def reserved(table: Columns, rows: Ints) -> Pieces:
-    """What must be kept free. A silent device may have missed its last few setpoints."""
-    pieces = allowed(table, rows)
-    unsure = table.silent[rows] & (table.superseded[rows] != 0)
-    if not unsure.any():
-        return pieces
-    superseded = Curve.of(table.pieces.load(table.superseded[rows[unsure]]))
-    extra = superseded.beyond(Curve.of(pieces.of_owners(unsure))).pieces()
-    return Pieces.join(pieces, extra.owned_by(unsure.nonzero()[0][extra.owner]))
 
 
 def uncounted(table: Columns, rows: Ints, now: int) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from gridflockd.control.base.inputs import Registration, Rejected, shown
 from gridflockd.control.base.outputs import Finished
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import ENDED, UNPLANNED
+from gridflockd.control.fleet.columns import CLEARED, ENDED, UNPLANNED
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
 from gridflockd.control.fleet.habits import Habits
 from gridflockd.control.fleet.pending import PendingChanges
@@ -55,7 +55,7 @@ class Sessions:
     def find(self, device: str, gateway: str | None) -> int | None:
         """The row of a device's live session. Raises Rejected if it is not the sender's."""
         row = self._table.row_of.get(device)
-        if row is None:
+        if row is None or self._table.stage[row] == CLEARED:
             return None
         if self._table.gateway[row] != gateway:
             raise Rejected("id: belongs to another gateway or device until its session has ended")

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, Floats, Ints
-from gridflockd.control.fleet.columns import PLANNED
+from gridflockd.control.base.curves import FOREVER, Floats, Ints, Pieces
+from gridflockd.control.base.envelopes import summed
+from gridflockd.control.fleet.columns import PLANNED, UNPLANNED
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.job import Outcome
@@ -50,10 +51,13 @@ class Adoption:
         self._pending = pending
         self.latest = LatestPlan()
 
-    def pause(self, rows: Ints, until: int, now: int) -> None:
+    def turn_down(self, rows: Ints, power_milliwatt: Ints, until: int, now: int) -> None:
         table = self._table
-        later = table.pieces.load(table.target[rows]).clip(until)
-        table.target[rows] = table.pieces.store(later, len(rows))
+        target = table.pieces.load(table.target[rows])
+        soon = target.clip(now, until)
+        lower = np.minimum(soon.power, power_milliwatt[soon.owner])
+        pieces = Pieces.join(Pieces(soon.owner, soon.start, soon.end, lower), target.clip(until))
+        table.target[rows] = table.pieces.store(summed(pieces), len(rows))
         table.revise(rows)
         self._pending.devices_changed(rows)
         self._queue.mark(rows, now)
@@ -84,16 +88,18 @@ class Adoption:
         table.plan_id[rows[news]] = self.latest.plan_id
         self._queue.mark(rows[news], now)
 
-    def stop_overreserved(self, outcome: Outcome, now: int) -> None:
-        """Silent devices above a lowered limit are told to stop, in case they still listen."""
-        table, rows = self._table, outcome.frozen
-        if outcome.overreserved.any():
-            rows = rows[self._signals.tree.below(outcome.overreserved)[table.node[rows]]]
-            rows = rows[
-                table.silent[rows] & (table.target[rows] | table.expiry_milliwatt[rows] != 0)
-            ]
-            table.target[rows] = table.expiry_milliwatt[rows] = 0
-            self._queue.mark(rows, now)
+    def stop_frozen(self, outcome: Outcome, now: int) -> None:
+        """Frozen devices are told to stop, in case they still listen, if they are above a lowered
+        limit or have registered anew."""
+        table, tree, rows = self._table, self._signals.tree, outcome.frozen
+        if not len(rows):
+            return
+        over = tree.below(outcome.overreserved)[table.node[rows]]
+        over &= table.target[rows] | table.expiry_milliwatt[rows] != 0
+        rows = rows[table.frozen(tree, rows) & (over | (table.stage[rows] == UNPLANNED))]
+        table.target[rows] = table.expiry_milliwatt[rows] = 0
+        table.set_stage(rows, PLANNED)
+        self._queue.mark(rows, now)
 
     def report(self, outcome: Outcome) -> None:
         latest, job, summary = self.latest, outcome.job, outcome.proposal.summary
@@ -102,8 +108,10 @@ class Adoption:
         if not (job.full or len(outcome.proposal.rows) or latest.summary is None):
             summary = latest.summary
         latest.summary = summary
+        frozen = "silent" if self._table.silent[outcome.frozen].all() else "unresponsive"
+        describe = self._signals.tree.describe
         latest.faults = list(summary.notes) + [
-            f"silent devices hold more than the limit of {self._signals.tree.describe(node)} allows"
+            f"{frozen} devices hold more than the limit of {describe(node)} allows"
             for node in outcome.overreserved.nonzero()[0].tolist()
         ]
         if outcome.error is not None:

@@ -2,24 +2,23 @@
 
 import numpy as np
 
+from gridflockd.control.base.connections import Connections
 from gridflockd.control.base.curves import Ints, running_sums, sum_by
-from gridflockd.control.base.sites import SiteTree
 
 _STEPS_PER_HALVING = 4
 """Shares move in coarse steps, so that most arrivals change nobody else's."""
 
 
-def share_expiry_power(tree: SiteTree, nodes: Ints, wanted: Ints, least: Ints, room: Ints) -> Ints:
-    """Powers that together fit every node's room, each zero or at least the device's minimum.
+def share_expiry_power(connections: Connections, wanted: Ints, least: Ints, room: Ints) -> Ints:
+    """Powers that together fit every constraint's room, each zero or at least the device's minimum.
 
     Devices share in proportion to their power. Those whose share is below their minimum get that
     minimum instead while it fits, in the order given.
     """
     share = wanted.copy()
-    for level in tree.limit_levels:
-        above = level[nodes]
+    for above, coefficient in connections.layers:
         under = above >= 0
-        asked = sum_by(above[under], share[under], tree.size)
+        asked = sum_by(above[under], (share * coefficient)[under], len(room))
         halvings = np.log2(np.maximum(asked / np.maximum(room, 1e-9), 1))
         factor = 2 ** -(np.ceil(halvings * _STEPS_PER_HALVING) / _STEPS_PER_HALVING)
         cut = under & (factor[above] < 1)
@@ -28,9 +27,9 @@ def share_expiry_power(tree: SiteTree, nodes: Ints, wanted: Ints, least: Ints, r
     share[too_small] = 0
     if not len(too_small):
         return share
-    left = room - tree.totals(nodes, share)
-    for level in tree.limit_levels:
-        above = level[nodes[too_small]]
-        too_small = too_small[(above < 0) | (running_sums(above, least[too_small]) <= left[above])]
+    left = room - connections.totals(share)
+    for constraint, coefficient in connections.layers:
+        above, load = constraint[too_small], (least * coefficient)[too_small]
+        too_small = too_small[(above < 0) | (running_sums(above, load) <= left[above])]
     share[too_small] = least[too_small]
     return share

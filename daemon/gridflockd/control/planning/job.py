@@ -11,7 +11,6 @@ from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stopgap import STOPGAP, share_evenly
-from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,7 +18,7 @@ class Outcome:
     job: "Job"
     proposal: Proposal
     overreserved: Flags
-    """The nodes where silent devices hold more than the limit now allows."""
+    """The nodes where frozen devices hold more than the limit now allows."""
     frozen: Ints
     error: str | None
     seconds: float
@@ -41,10 +40,7 @@ class Job:
         """Falls back rather than raise: devices that have a plan that still fits keep it."""
         started = time.perf_counter()
         snapshot, settings = self.snapshot, self.snapshot.settings
-        expiry = expiry_ms(settings, snapshot.now)
-        selection = Selection(
-            snapshot.table, snapshot.conditions, expiry, 2 * renewal_period_ms(settings)
-        )
+        selection = Selection(snapshot.table, snapshot.conditions, settings)
         proposal, error = None, self.failure
         if error is None:
             try:

@@ -19,12 +19,14 @@ from gridflockd.control.planning.expiry_power import share_expiry_power
 from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.rounding import (
     changed_schedules,
+    check_fit,
     first_difference,
-    fit_exactly,
     is_as_good,
+    shaved,
 )
 from gridflockd.control.planning.rounds import Rounds, in_order, stages_of
 from gridflockd.control.planning.selection import Leftover
+from gridflockd.control.planning.shaping import Shaping
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.setpoints.validity import expiry_ms
@@ -84,10 +86,13 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
     fleet_kw = new.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
     if len(standby := standby_offers(snapshot, conditions.room, rows, needs, new)):
         new = in_order(new, standby)
+    shaping = Shaping(snapshot, leftover, needs)
+    new = shaved(shaping.circuits, table.min_milliwatt[rows], new)
+    new = shaping.shape(new, new.energy_kwh(len(rows)))
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
     if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
         changed[:] = False
-    fit_exactly(conditions, table.node[rows], table.min_milliwatt[rows], old, new, changed)
+    check_fit(shaping.circuits, old, new, changed)
     shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
     return Proposal(
         rows=rows,
@@ -146,8 +151,7 @@ def _expiry_power(snapshot: Snapshot, leftover: Leftover, needs: Needs) -> Ints:
     order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
     shares = np.empty_like(wanted)
     shares[order] = share_expiry_power(
-        snapshot.conditions.tree,
-        table.node[rows[order]],
+        table.connections(snapshot.conditions.tree, rows[order]),
         wanted[order],
         table.min_milliwatt[rows[order]],
         leftover.expiry_room,

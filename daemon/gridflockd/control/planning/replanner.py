@@ -9,10 +9,11 @@ from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.adoption import Adoption
+from gridflockd.control.planning.contactor import SHORTEST_STEP_MS
 from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.margins import margin_ms
-from gridflockd.control.planning.shedding import rows_to_pause
+from gridflockd.control.planning.shedding import shed
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.queue import SetpointQueue
@@ -73,15 +74,14 @@ class Replanner:
         return self._urgent or (unchecked and bool(self._allowances.overloaded(now).any()))
 
     def check_limits(self, now: int) -> None:
-        """In a large fleet, pause devices under an overloaded limit until they are planned."""
+        """Turn devices down under an overloaded limit until they are planned."""
         if not self._pending.limits_moved:
             return
         self._urgent = self.is_urgent(now)
         self._pending.limits_checked()
-        if self.is_large:
-            rows = rows_to_pause(self._table, self._signals, now, self._settings.replan_all_devices)
-            if len(rows):
-                self._adoption.pause(rows, expiry_ms(self._settings, now), now)
+        rows, power = shed(self._table, self._signals, now, self._settings.replan_all_devices)
+        if len(rows):
+            self._adoption.turn_down(rows, power, expiry_ms(self._settings, now), now)
 
     def reconsider_everyone(self, now: int) -> None:
         """A large fleet spends at most a tenth of its time on plans that are not pressing."""
@@ -132,9 +132,10 @@ class Replanner:
             return
         self._running.remove(job)
         self._adoption.report(outcome)
+        self._outdate_stepped(outcome)
         revision = job.snapshot.table.revision[proposal.rows]
         self._adoption.take(proposal, revision, now, large=self.is_large)
-        self._adoption.stop_overreserved(outcome, now)
+        self._adoption.stop_frozen(outcome, now)
         self._reconcile(job, proposal.rows)
         self._queue.retry_waiting()
         self._pending.plan_everyone_by(max(proposal.review_ms, now + _CATCH_UP_MS))
@@ -144,6 +145,15 @@ class Replanner:
             self._pending.plan_everyone_by(now + _RETRY_MS)
         elif not job.full and proposal.crowded_out.any():
             self._pending.plan_everyone_by(max(self._next_full_ms, now + _RETRY_MS))
+
+    def _outdate_stepped(self, outcome: Outcome) -> None:
+        """A device that has made a step during the job must not be given another too soon."""
+        table, proposal = self._table, outcome.proposal
+        stepped = table.stepped_ms[proposal.rows]
+        meanwhile = stepped != outcome.job.snapshot.table.stepped_ms[proposal.rows]
+        too_soon = proposal.same_until_ms < stepped + SHORTEST_STEP_MS
+        if self._settings.reaction_ms:
+            table.revise(proposal.rows[meanwhile & too_soon])
 
     def _is_crowd(self, touched: Flags) -> bool:
         """Whether more devices have had their room changed than a small job takes on."""

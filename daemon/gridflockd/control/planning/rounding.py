@@ -18,6 +18,7 @@ from gridflockd.control.base.curves import (
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.planning.request import Needs
+from gridflockd.control.planning.spacing import Circuits
 from gridflockd.control.signals.signals import Conditions
 
 _SAME_MS = 250
@@ -77,26 +78,35 @@ def first_difference(old: Pieces, new: Pieces, changed: Flags, until: int) -> In
     return same_until
 
 
-def fit_exactly(
-    conditions: Conditions, nodes: Ints, least: Ints, old: Pieces, new: Pieces, changed: Flags
-) -> None:
-    """Make the schedules fit the limits to the milliwatt, changing `new` and `changed` in place.
+def shaved(circuits: Circuits, least: Ints, plan: Pieces) -> Pieces:
+    """The plan less what the scheduler's tolerance has put over a limit: a watt each at most."""
+    connections = circuits.connections
+    excess = circuits.excess(connections.spread(plan))
+    if not len(excess):
+        return plan
+    worst = np.zeros(connections.tree.constraints + 1, dtype=np.int64)
+    np.maximum.at(worst, excess.owner, excess.power)
+    shave = np.zeros(len(least), dtype=np.int64)
+    for above, coefficient in connections.layers:
+        np.maximum(shave, -(-worst[above] // np.maximum(coefficient, 1)), out=shave)
+    lower = plan.power - np.minimum(shave, _SAME_MILLIWATT)[plan.owner]
+    return Pieces(plan.owner, plan.start, plan.end, np.maximum(lower, least[plan.owner].clip(1)))
 
-    Old schedules that are nearly right stay, unless the difference would break a limit. What is
-    over after that is the scheduler's tolerance, and is shaved off.
+
+def check_fit(circuits: Circuits, old: Pieces, new: Pieces, changed: Flags) -> None:
+    """Raises PlanError unless every limit holds to the milliwatt, however late cars react.
+
+    Old schedules that are nearly right stay, unless the difference would break a limit. Then they
+    are marked in `changed`.
     """
-    tree, shaved = conditions.tree, False
-    while tree.limit_levels:
+    connections = circuits.connections
+    while connections.layers:
         mixed = Pieces.join(new[changed[new.owner]], old[~changed[old.owner]])
-        excess = Curve.of(tree.spread(mixed, nodes)).beyond(conditions.room).pieces()
+        excess = circuits.excess(circuits.load(mixed))
         if not len(excess):
             return
-        culprits = tree.below(excess.counts(tree.size) > 0)[nodes]
-        if not changed[culprits].all():
-            changed |= culprits
-        elif not shaved and excess.power.max() <= _SAME_MILLIWATT:
-            lower = np.maximum(new.power - excess.power.max(), np.maximum(least[new.owner], 1))
-            new.power, shaved = np.where(culprits[new.owner], lower, new.power), True
-        else:
-            where = tree.describe(int(excess.owner[0]))
+        culprits = connections.under(excess.counts(connections.tree.constraints) > 0)
+        if changed[culprits].all():
+            where = connections.tree.describe(int(excess.owner[0]))
             raise gridflock.PlanError(f"the rounded schedules break the limit of {where}")
+        changed |= culprits

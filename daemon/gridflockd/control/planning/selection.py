@@ -16,8 +16,12 @@ from gridflockd.control.base.curves import (
     Pieces,
     keys_of,
 )
-from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import Columns
+from gridflockd.control.base.envelopes import lingering
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.fleet.columns import CLEARED, ENDED, Columns
+from gridflockd.control.setpoints.reserved import reserved
+from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
 from gridflockd.control.signals.signals import Conditions
 
 
@@ -31,35 +35,45 @@ class Leftover:
     others_kw: Floats
     overloaded: Flags
     """The nodes whose limit the others break on their own."""
+    departed: Pieces
+    """The load that ended sessions may still put on each constraint."""
 
 
-def overloaded_nodes(load: Curve, room: Curve, size: int) -> Flags:
-    return load.beyond(room).pieces().counts(size) > 0
+def _broken(load: Curve, room: Curve, tree: SiteTree) -> Flags:
+    return load.beyond(room).pieces().counts(tree.constraints) > 0
 
 
 class Selection:
-    """Silent devices under a limit are frozen: they keep what they hold and are never planned."""
+    """Frozen devices keep what they hold and are never planned."""
 
-    def __init__(self, table: Columns, conditions: Conditions, expiry: int, validity: int) -> None:
+    def __init__(self, table: Columns, conditions: Conditions, settings: Settings) -> None:
         self._table = table
         self._conditions = conditions
-        self._expiry = expiry
-        self._now = int(conditions.edges_ms[0])
+        self._now = now = int(conditions.edges_ms[0])
+        self._reaction_ms = reaction_ms = settings.reaction_ms
+        self._expiry = expiry_ms(settings, now)
         tree = conditions.tree
-        frozen = table.live() & table.silent & tree.under_limit[table.node]
+        frozen = table.frozen(tree)
         self.movable = table.live() & ~frozen
         self.frozen = frozen.nonzero()[0]
-        self._reserved = NO_PIECES
+        self._reserved = self._reserved_load = NO_PIECES
         self._expiry_room = conditions.room
         self.overreserved = np.zeros(tree.size, dtype=bool)
         """The nodes whose limit is broken by frozen devices alone."""
         if len(self.frozen):
-            reserved = energy.reserved(table, self.frozen).clip(self._now)
-            load = Curve.of(tree.spread(reserved, table.node[self.frozen]))
+            kept = reserved(table, self.frozen, reaction_ms, now)
+            connections = table.connections(tree, self.frozen)
+            load = Curve.of(connections.spread(kept))
             self._expiry_room = conditions.room.beyond(load)
-            self.overreserved = overloaded_nodes(load, conditions.room, tree.size)
+            self.overreserved = tree.nodes_of(_broken(load, conditions.room, tree))
             # Its session ends at its departure, but setpoints issued until then reach further.
-            self._reserved = reserved.clip(0, table.closes_ms[self.frozen] + validity)
+            reach = 2 * (renewal_period_ms(settings) + reaction_ms)
+            self._reserved = kept.clip(0, table.closes_ms[self.frozen] + reach)
+            self._reserved_load = connections.spread(self._reserved)
+        ended = ((table.stage == ENDED) | (table.stage == CLEARED)).nonzero()[0]
+        self._departed = table.connections(tree, ended).spread(
+            reserved(table, ended, reaction_ms, now, now + reaction_ms)
+        )
 
     def under(self, nodes: Flags) -> Flags:
         return self.movable & self._conditions.tree.below(nodes)[self._table.node]
@@ -76,7 +90,7 @@ class Selection:
         tree, room = conditions.tree, conditions.room
         rows, others = chosen.nonzero()[0], (self.movable & ~chosen).nonzero()[0]
         among = tree.limited & (watched | tree.above(table.node[rows]))
-        everywhere = np.arange(tree.size)
+        counted, everywhere = tree.constraints_of(among), np.arange(tree.constraints)
         expiry_room = self._expiry_room.lowest(
             keys_of(everywhere, self._expiry), keys_of(everywhere, FOREVER)
         )
@@ -87,17 +101,19 @@ class Selection:
             if len(others):
                 others_kw += np.maximum(self._movable_kw - self._planned_kw(rows), 0)
             others = others[tree.below(among)[table.node[others]]]
-            planned = table.pieces.load(table.target[others]).clip(self._now)
+            connections = table.connections(tree, others)
+            planned = lingering(table.pieces.load(table.target[others]), self._reaction_ms)
             load = Curve.of(
                 Pieces.join(
-                    tree.spread(planned, table.node[others], among),
-                    tree.spread(self._reserved, table.node[self.frozen], among),
+                    connections.spread(planned.clip(self._now), counted),
+                    self._reserved_load[counted[self._reserved_load.owner]],
                 )
             )
-            expiry_room -= tree.totals(table.node[others], table.expiry_milliwatt[others])
-            overloaded = overloaded_nodes(load, room, tree.size) | (among & (expiry_room < 0))
+            expiry_room -= connections.totals(table.expiry_milliwatt[others])
+            overloaded = tree.nodes_of(_broken(load, room, tree) | (counted & (expiry_room < 0)))
             room = self._coarsen(room.beyond(load), load)
-        return Leftover(rows, room, np.maximum(expiry_room, 0), others_kw, overloaded)
+        expiry_room = np.maximum(expiry_room, 0)
+        return Leftover(rows, room, expiry_room, others_kw, overloaded, self._departed)
 
     @cached_property
     def _movable_kw(self) -> Floats:
@@ -108,7 +124,7 @@ class Selection:
 
     def _coarsen(self, room: Curve, load: Curve) -> Curve:
         """Under a limit that many others share, keep only the least room of each slot."""
-        edges, size = self._conditions.edges_ms, self._conditions.tree.size
+        edges, size = self._conditions.edges_ms, self._conditions.tree.constraints
         crowded = np.bincount(load.keys[1:-1] >> TIME_BITS, minlength=size) > 2 * len(edges)
         if not crowded.any():
             return room

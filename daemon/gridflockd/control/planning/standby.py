@@ -26,17 +26,17 @@ def standby_offers(
     if not len(cars):
         return NO_PIECES
     cars = cars[np.argsort(state[cars] != Car.ASLEEP, kind="stable")]
-    nodes, asleep = table.node[rows[cars]], state[cars] == Car.ASLEEP
+    connections, asleep = table.connections(tree, rows), state[cars] == Car.ASLEEP
     held = np.minimum(energy.power_before(table, rows[cars], now), needs.power_milliwatt[cars])
     wanted = np.where(asleep, needs.power_milliwatt[cars], held)
     least = np.maximum(table.min_milliwatt[rows[cars]], np.where(asleep, wanted // 10, held))
     slot = to_ms(snapshot.settings.slot_s)
     until = (now // slot + _SLOTS_AHEAD) * slot
-    free = room.beyond(Curve.of(tree.spread(planned.clip(now, until), table.node[rows])))
-    everywhere = np.arange(tree.size)
+    free = room.beyond(Curve.of(connections.spread(planned.clip(now, until))))
+    everywhere = np.arange(tree.constraints)
     lowest = free.lowest(keys_of(everywhere, now), keys_of(everywhere, until))
     power = np.zeros(len(rows), dtype=np.int64)
-    power[cars] = share_expiry_power(tree, nodes, wanted * (wanted >= least), least, lowest)
+    power[cars] = share_expiry_power(connections[cars], wanted * (wanted >= least), least, lowest)
     end = table.departure_ms[rows] - table.precondition_ms[rows]
     end = np.where(tree.under_limit[table.node[rows]], np.minimum(end, until), end)
     windows = needs.windows[power[needs.windows.owner] > 0].clip(now, end)

@@ -25,11 +25,11 @@ def share_evenly(snapshot: Snapshot, leftover: Leftover, method: str = STOPGAP) 
     """Two shares each, so that a limit which falls hours from now holds nobody back yet."""
     now, rows = snapshot.now, leftover.rows
     needs = Needs.of(snapshot.table, rows, now)
-    soon = expiry_ms(snapshot.settings, now)
+    soon, late = expiry_ms(snapshot.settings, now), snapshot.settings.reaction_ms
     end = int(needs.windows.end.max(initial=soon + 1))
     wanted = needs.power_milliwatt * (needs.energy_kwh > 0)
-    first = _shares(snapshot, leftover, wanted, _least_room(leftover, now, soon))
-    later = _shares(snapshot, leftover, first, _least_room(leftover, soon, end))
+    first = _shares(snapshot, leftover, wanted, _least_room(leftover, now, soon + late))
+    later = _shares(snapshot, leftover, first, _least_room(leftover, soon, end + late))
     plan = _until_full(
         Pieces.join(
             _at(first, needs.windows.clip(now, soon)), _at(later, needs.windows.clip(soon))
@@ -65,8 +65,7 @@ def _shares(snapshot: Snapshot, leftover: Leftover, wanted: Ints, room: Ints) ->
     order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
     shares = np.empty_like(wanted)
     shares[order] = share_expiry_power(
-        snapshot.conditions.tree,
-        table.node[rows[order]],
+        table.connections(snapshot.conditions.tree, rows[order]),
         wanted[order],
         table.min_milliwatt[rows[order]],
         room,

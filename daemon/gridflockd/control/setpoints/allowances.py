@@ -7,8 +7,8 @@ import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, NO_PIECES, Curve, Flags, Ints, Pieces, keys_of
 from gridflockd.control.base.sites import SiteTree
-from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.setpoints.reserved import reserved
 from gridflockd.control.signals.signals import Signals
 
 _NOTHING = Curve.of(NO_PIECES)
@@ -19,7 +19,8 @@ class Allowances:
     """Keeps load minus room as the sum of a large, settled curve and a small, recent one, so that
     an entry costs little however large the fleet is."""
 
-    def __init__(self, table: DeviceTable, signals: Signals) -> None:
+    def __init__(self, table: DeviceTable, signals: Signals, reaction_ms: int) -> None:
+        self.reaction_ms = reaction_ms
         self._table = table
         self._signals = signals
         self._tree: SiteTree | None = None
@@ -29,39 +30,43 @@ class Allowances:
         """Have the sums worked out afresh from the table when they are next needed."""
         self._tree = None
 
-    def enter(self, before: Pieces, after: Pieces, nodes: Ints, now: int) -> None:
+    def reserved(self, rows: Ints, now: int) -> Pieces:
+        return reserved(self._table, rows, self.reaction_ms, now)
+
+    def enter(self, rows: Ints, before: Pieces, after: Pieces, now: int) -> None:
         if self._tree is self._signals.tree:
-            self._add(self._tree.spread(Pieces.join(after, -before).clip(now), nodes), now)
+            connections = self._table.connections(self._tree, rows)
+            self._add(connections.spread(Pieces.join(after, -before)), now)
 
     @contextmanager
     def changing(self, rows: Ints, now: int) -> Iterator[None]:
-        """Follow a change to the site or the silence of these rows."""
-        table = self._table
-        self.enter(energy.reserved(table, rows), NO_PIECES, table.node[rows], now)
+        """Follow a change to what these rows have reserved, or to what they are connected."""
+        self.enter(rows, self.reserved(rows, now), NO_PIECES, now)
         yield
-        self.enter(NO_PIECES, energy.reserved(table, rows), table.node[rows], now)
+        self.enter(rows, NO_PIECES, self.reserved(rows, now), now)
 
     def overloaded(self, now: int) -> Flags:
-        """The nodes under which devices hold more than there is room for, now or later."""
+        """The nodes under which devices hold more than there is room for, once they have had the
+        time to react."""
         tree = self._refresh(now)
-        nodes = tree.limited.nonzero()[0]
-        overloaded = np.zeros(tree.size, dtype=bool)
-        if len(nodes):
-            always = Pieces(
-                nodes, np.full(len(nodes), now), np.full(len(nodes), FOREVER), 0 * nodes
-            )
-            overloaded[nodes] = self._conflicts(always) < FOREVER
-        return overloaded
+        bounded = tree.bounded.nonzero()[0]
+        overloaded = np.zeros(tree.constraints, dtype=bool)
+        if len(bounded):
+            start = np.full(len(bounded), now + self.reaction_ms)
+            always = Pieces(bounded, start, np.full(len(bounded), FOREVER), 0 * bounded)
+            overloaded[bounded] = self._conflicts(always) < FOREVER
+        return tree.nodes_of(overloaded)
 
-    def first_conflict(self, rises: Pieces, nodes: Ints, now: int) -> Ints:
-        """For each owner, the first moment at which it rises while all the rises together would
+    def first_conflict(self, rises: Pieces, rows: Ints, now: int) -> Ints:
+        """For each row, the first moment at which it rises while all the rises together would
         break a limit above it; FOREVER if there is none."""
         tree = self._refresh(now)
-        first = np.full(len(nodes), FOREVER)
-        for level in tree.limit_levels:
-            mine = rises[level[nodes[rises.owner]] >= 0]
+        first = np.full(len(rows), FOREVER)
+        for above, coefficient in self._table.connections(tree, rows).layers:
+            mine = rises[above[rises.owner] >= 0]
             if len(mine):
-                conflicts = self._conflicts(mine.owned_by(level[nodes[mine.owner]]))
+                load = mine.power * coefficient[mine.owner]
+                conflicts = self._conflicts(Pieces(above[mine.owner], mine.start, mine.end, load))
                 np.minimum.at(first, mine.owner, conflicts)
         return first
 
@@ -81,7 +86,7 @@ class Allowances:
         if self._tree is not tree:
             table = self._table
             rows = (table.stage.astype(bool) & tree.under_limit[table.node]).nonzero()[0]
-            load = tree.spread(energy.reserved(table, rows).clip(now), table.node[rows])
+            load = table.connections(tree, rows).spread(self.reserved(rows, now))
             self._settled = Curve.of(Pieces.join(load, -room.pieces().clip(now)))
             self._recent = _NOTHING
         elif self._room is not room:

@@ -37,7 +37,7 @@ def held_setpoints(table: DeviceTable, tree: SiteTree, rows: Ints, now: int) -> 
         table.told_shortfall_kwh[rows].round(4).tolist(),
         table.plan_id[rows].tolist(),
         (table.stage[rows] == CLEARED).tolist(),
-        [None] * len(rows),
+        [each or None for each in (table.sequence[rows] * table.confirms[rows]).tolist()],
         [each or None for each in per_kw.tolist()],
         strict=True,
     )

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, Curve, Flags, Ints, Pieces, keys_of
+from gridflockd.control.base.envelopes import combined, lingering, summed
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
+from gridflockd.control.setpoints.reserved import fading
 from gridflockd.control.signals.signals import Signals
 
 
@@ -35,6 +37,20 @@ class Offers:
             self.power_milliwatt[chosen],
         )
 
+    def put(self, chosen: Flags | Ints, other: "Offers") -> None:
+        """Replace the chosen offers by others of the same validity."""
+        self.schedule[chosen], self.power_milliwatt[chosen] = other.schedule, other.power_milliwatt
+        self.expiry_milliwatt[chosen] = other.expiry_milliwatt
+
+    def differ(self, table: DeviceTable) -> Flags:
+        """Which are other than what their device holds."""
+        rows = self.rows
+        differs: Flags = (self.schedule != table.held[rows]) | (
+            self.valid_ms != table.valid_ms[rows]
+        )
+        differs |= self.expiry_milliwatt != table.held_expiry_milliwatt[rows]
+        return np.asarray(differs | (self.power_milliwatt != table.told_milliwatt[rows]))
+
     def allowed(self, table: DeviceTable) -> Pieces:
         return energy.then_expiry_power(
             table.pieces.load(self.schedule), self.valid_ms, self.expiry_milliwatt
@@ -46,6 +62,7 @@ class Handover:
         self._table = table
         self._signals = signals
         self._allowances = allowances
+        self._reaction_ms = allowances.reaction_ms
 
     def trim(self, offers: Offers, now: int) -> tuple[Flags, Flags]:
         """Cut conflicting offers down in place. Returns which were cut, and which of those still
@@ -57,34 +74,52 @@ class Handover:
         if not len(index):
             return cut, yielding
         under_limit = offers[index]
-        nodes = table.node[under_limit.rows]
-        held = Curve.of(energy.allowed(table, under_limit.rows).clip(now))
-        wanted = Curve.of(under_limit.allowed(table).clip(now))
-        conflict = self._allowances.first_conflict(wanted.beyond(held).pieces(), nodes, now)
+        held = self._lingering(energy.allowed(table, under_limit.rows), now)
+        conflict = self._first_conflict(under_limit, held, now)
+        if (soon := conflict < now + self._reaction_ms).any():
+            under_limit.put(soon, self._postponed(under_limit[soon], now))
+            conflict = self._first_conflict(under_limit, held, now)
         conflict[self._must_wait_now(under_limit, now)] = now
-        blocked = conflict < FOREVER
-        if blocked.any():
+        if (blocked := conflict < FOREVER).any():
             cut[index[blocked]] = True
+            wanted = self._lingering(under_limit.allowed(table), now)
             yielding[index[held.beyond(wanted).pieces().owner]] = True
-            interim = self._interim(under_limit[blocked], conflict[blocked], now)
-            offers.schedule[cut], offers.expiry_milliwatt[cut] = (
-                interim.schedule,
-                interim.expiry_milliwatt,
-            )
-            offers.power_milliwatt[cut] = interim.power_milliwatt
+            agreed = np.maximum(conflict[blocked] - self._reaction_ms, now)
+            under_limit.put(blocked, self._interim(under_limit[blocked], agreed, now))
+        offers.put(index, under_limit)
         return cut, yielding & cut
+
+    def _lingering(self, allowed: Pieces, now: int) -> Curve:
+        return Curve.of(lingering(allowed, self._reaction_ms).clip(now))
+
+    def _first_conflict(self, offers: Offers, held: Curve, now: int) -> Ints:
+        rises = self._lingering(offers.allowed(self._table), now).beyond(held)
+        return self._allowances.first_conflict(rises.pieces(), offers.rows, now)
 
     def _must_wait_now(self, offers: Offers, now: int) -> Flags:
         """Simple devices keep their last `power_kw`, so those must fit the limits as well."""
         table, tree = self._table, self._signals.tree
-        nodes = table.node[offers.rows]
-        rise = np.maximum(offers.power_milliwatt - table.told_milliwatt[offers.rows], 0)
-        rising: Flags = rise > 0
+        rising: Flags = offers.power_milliwatt > table.told_milliwatt[offers.rows]
         if not rising.any():
             return rising
-        load = tree.totals(table.node, table.told_milliwatt) + tree.totals(nodes, rise)
-        full = load > self._signals.room_at(now)
-        return rising & tree.below(full)[nodes]
+        draw = table.told_milliwatt.copy()
+        draw[offers.rows[rising]] = offers.power_milliwatt[rising]
+        late = (table.fades_ms > now).nonzero()[0]
+        draw[late] = np.maximum(draw[late], fading(table, late, now).at(now, len(late)))
+        rows = draw.nonzero()[0]
+        full = table.connections(tree, rows).totals(draw[rows]) > self._signals.rooms_at(now)
+        return rising & table.connections(tree, offers.rows).under(full)
+
+    def _postponed(self, offers: Offers, now: int) -> Offers:
+        """As wanted, but with no rise until every reduction so far has had its reaction time."""
+        table, rows, then = self._table, offers.rows, now + self._reaction_ms
+        wanted = table.pieces.load(offers.schedule)
+        meanwhile = combined(wanted.clip(now, then), energy.allowed(table, rows), np.minimum)
+        meanwhile = meanwhile[meanwhile.power >= table.min_milliwatt[rows][meanwhile.owner]]
+        pieces = summed(Pieces.join(meanwhile, wanted.clip(then)))
+        allowed = energy.then_expiry_power(pieces, offers.valid_ms, offers.expiry_milliwatt)
+        schedule, power = table.pieces.store(pieces, len(rows)), allowed.at(now, len(rows))
+        return Offers(rows, schedule, offers.valid_ms, offers.expiry_milliwatt, power)
 
     def _interim(self, offers: Offers, conflict: Ints, now: int) -> Offers:
         """As wanted until the conflict, and from then on no more than the device already holds."""

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, NO_ROWS, Curve, Flags, Ints, Pieces, set_back
+from gridflockd.control.base.curves import FOREVER, NO_ROWS, Curve, Ints, Pieces, set_back
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import CLEARED, ENDED, PLANNED, UNPLANNED
+from gridflockd.control.fleet.columns import CLEARED, ENDED, FOLLOWING, PLANNED, UNPLANNED
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.batch import Batch, held_setpoints
 from gridflockd.control.setpoints.handover import Handover, Offers
+from gridflockd.control.setpoints.reactions import Reactions
 from gridflockd.control.setpoints.replaced import Replaced
-from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
+from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms, staggered
 from gridflockd.control.signals.signals import Signals
 
 # Urgencies. A WAITING row conflicts with what others still hold.
@@ -41,6 +42,7 @@ class SetpointQueue:
         self._allowances = allowances
         self._pending = pending
         self._handover = Handover(table, signals, allowances)
+        self.reactions = Reactions(table, allowances, settings.reaction_ms)
         self.due_ms = FOREVER
         self.batches = 0
         self._busy = False
@@ -95,6 +97,8 @@ class SetpointQueue:
     def step_back(self, rows: Ints, before: int, now: int) -> None:
         self._table.steady_ms[rows] = now
         self._table.switched_ms[rows] = set_back(self._table.switched_ms[rows], before - now)
+        self._table.stepped_ms[rows] = set_back(self._table.stepped_ms[rows], before - now)
+        self.reactions.step_back(rows, before, now)
         self._allowances.forget()
         self.mark(rows, now)
 
@@ -134,7 +138,7 @@ class SetpointQueue:
             self._set_due(rows, np.full(len(rows), now + _REFUSED_RETRY_MS))
 
     def next_batch(self, now: int, limit: int) -> Batch:
-        self._remove_cleared()
+        self._remove_cleared(now)
         if len(self._unconfirmed):
             return self._repeat_last(now)
         while self._busy:
@@ -145,15 +149,19 @@ class SetpointQueue:
                 return batch
         return Batch()
 
-    def _remove_cleared(self) -> None:
+    def _remove_cleared(self, now: int) -> None:
+        """A row stays for as long as its device may still be drawing."""
         if len(self._cleared):
-            self._table.remove(self._cleared[self._table.stage[self._cleared] == CLEARED])
-            self._cleared = NO_ROWS
+            table = self._table
+            rows = self._cleared[table.stage[self._cleared] == CLEARED]
+            self._cleared = rows[table.fades_ms[rows] > now]
+            table.remove(rows[table.fades_ms[rows] <= now])
 
     def _repeat_last(self, now: int) -> Batch:
         """Others may be about to gain what these rows gave up, so they are told again first."""
         table, rows = self._table, self._unconfirmed
         self._unconfirmed = NO_ROWS
+        self.reactions.doubt(rows, now)
         power = np.minimum(
             energy.allowed(table, rows).at(now, len(rows)), table.told_milliwatt[rows]
         )
@@ -185,10 +193,21 @@ class SetpointQueue:
             self._room_freed = False
             self.mark(queued, now)
             return self._most_urgent(now, limit)
-        if not 0 <= now - self._stuck_ms < _STUCK_PLAN_MS:
-            self._stuck_ms = now
-            self._pending.devices_changed(queued)
+        self._wait(queued, now)
         return NO_ROWS, False
+
+    def _wait(self, rows: Ints, now: int) -> None:
+        """Try again when a rival has had its time. Without such a rival, only a new plan helps."""
+        table, top = self._table, self._signals.tree.top
+        rivals = ((table.fades_ms > now) & (table.standing == FOLLOWING)).nonzero()[0]
+        freed = np.full(len(top), FOREVER + 1)
+        np.minimum.at(freed, top[table.node[rivals]], table.fades_ms[rivals])
+        freed = freed[top[table.node[rows]]]
+        self._set_due(rows, np.minimum(table.due_ms[rows], freed))
+        stuck = rows[freed > FOREVER]
+        if len(stuck) and not 0 <= now - self._stuck_ms < _STUCK_PLAN_MS:
+            self._stuck_ms = now
+            self._pending.devices_changed(stuck)
 
     def _release(self, rows: Ints, now: int, *, backlog: bool) -> Batch:
         table = self._table
@@ -200,8 +219,9 @@ class SetpointQueue:
         )
         sent = ~cut | yielding | news | (offers.power_milliwatt < table.told_milliwatt[rows])
         table.urgency[rows] = np.where(cut, WAITING, IDLE)
-        self._cleared = rows[table.stage[rows] == ENDED]
-        table.set_stage(self._cleared, CLEARED)
+        if len(ended := rows[table.stage[rows] == ENDED]):
+            self._cleared = np.union1d(self._cleared, ended)
+            table.set_stage(ended, CLEARED)
         table.untold[rows[sent]] = False
         table.same_until_ms[rows] = np.where(cut, now, FOREVER)
         batch = self._issue(offers[sent], now) if sent.any() else Batch()
@@ -211,28 +231,26 @@ class SetpointQueue:
 
     def _wanted(self, rows: Ints, now: int) -> tuple[Offers, Pieces]:
         """The setpoints that the plan asks for, and what they allow."""
-        table = self._table
-        frozen = self._frozen(rows)
-        valid = np.where(frozen, table.valid_ms[rows], expiry_ms(self._settings, now))
+        table, tree, expiry = self._table, self._signals.tree, expiry_ms(self._settings, now)
+        frozen = table.frozen(tree, rows) & ~table.untold[rows]
+        valid = np.where(frozen, table.valid_ms[rows], expiry)
         schedule = table.pieces.load(table.target[rows])
         unfinished = (table.shortfall_kwh[rows] > 0) & (table.closes_ms[rows] > valid)
         unfinished[schedule.owner[schedule.end > valid[schedule.owner]]] = True
         expiry_power = table.expiry_milliwatt[rows] * (unfinished | frozen)
+        if (shared := tree.under_limit[table.node[rows]] & ~frozen).any():
+            late = staggered(schedule, expiry_power, expiry, self._settings.reaction_ms)
+            valid = np.where(shared, late, valid)
         allowed = energy.then_expiry_power(schedule, valid, expiry_power)
         return Offers(
             rows, table.target[rows], valid, expiry_power, allowed.at(now, len(rows))
         ), allowed
 
-    def _frozen(self, rows: Ints) -> Flags:
-        table = self._table
-        under_limit = self._signals.tree.under_limit[table.node[rows]]
-        return table.silent[rows] & under_limit & (table.stage[rows] >= UNPLANNED)
-
     def _renew_neighbours(self, blocked: Ints, now: int) -> None:
         """An expiry power that starts earlier than ours is in the way until it has been renewed."""
         table, top = self._table, self._signals.tree.top
-        stale = (table.valid_ms != expiry_ms(self._settings, now)) & (table.urgency == IDLE)
-        rows = (stale & (table.stage == PLANNED) & ~table.silent).nonzero()[0]
+        stale = (table.term_ms != expiry_ms(self._settings, now)) & (table.urgency == IDLE)
+        rows = (stale & (table.stage == PLANNED) & ~table.frozen(self._signals.tree)).nonzero()[0]
         self.mark(rows[np.isin(top[table.node[rows]], top[table.node[blocked]])], now)
 
     def _issue(self, offers: Offers, now: int) -> Batch:
@@ -244,7 +262,8 @@ class SetpointQueue:
         self._replaced = Replaced.of(table, rows)
         allowed = offers.allowed(table)
         under_limit = rows[self._signals.tree.under_limit[table.node[rows]]]
-        before = energy.reserved(table, under_limit) if len(under_limit) else None
+        before = self._allowances.reserved(under_limit, now) if len(under_limit) else None
+        told_before, changed = table.told_milliwatt[under_limit], offers.differ(table)
         self._note_superseded(under_limit[table.read_ms[under_limit] > 0], now)
         energy.count(table, rows, now)
         self._note_switches(offers, now)
@@ -253,6 +272,7 @@ class SetpointQueue:
             offers.expiry_milliwatt,
             offers.power_milliwatt,
         )
+        table.term_ms[rows] = np.minimum(offers.valid_ms, expiry_ms(self._settings, now))
         table.told_shortfall_kwh[rows] = table.shortfall_kwh[rows]
         table.silent[rows] &= table.stage[rows] >= UNPLANNED
         step = allowed.next_step(now, len(rows))
@@ -263,10 +283,14 @@ class SetpointQueue:
         self.batches += 1
         table.batch[rows] = self.batches
         table.touch_all(rows)
+        self.reactions.issued(rows, changed, now)
         if before is not None:
+            self.reactions.replacing(under_limit, before, told_before, now)
             self._allowances.enter(
-                before, energy.reserved(table, under_limit), table.node[under_limit], now
+                under_limit, before, self._allowances.reserved(under_limit, now), now
             )
+            gone = under_limit[table.stage[under_limit] == CLEARED]
+            self._set_due(gone, np.maximum(table.fades_ms[gone], now + 1))
             self._room_freed = True
         return held_setpoints(table, self._signals.tree, rows, now)
 
@@ -282,6 +306,7 @@ class SetpointQueue:
 
     def _note_switches(self, offers: Offers, now: int) -> None:
         table, rows = self._table, offers.rows
+        table.stepped_ms[rows[offers.power_milliwatt != table.told_milliwatt[rows]]] = now
         flips = (energy.power_before(table, rows, now) > 0) != (offers.power_milliwatt > 0)
         table.switched_ms[rows] = np.where(flips, now, energy.last_switch_ms(table, rows, now))
 
@@ -292,8 +317,8 @@ class SetpointQueue:
         top = tree.top[table.node[rows]]
         in_site = (top >= 0) & (top != tree.root)
         phase = np.where(in_site, top // _SITES_PER_PHASE, rows // _ROWS_PER_PHASE) % _PHASES
-        moment = table.valid_ms[rows] - period + phase * (period // (2 * _PHASES))
-        return np.where(self._frozen(rows), FOREVER, np.maximum(moment, now + 1))
+        moment = table.term_ms[rows] - period + phase * (period // (2 * _PHASES))
+        return np.where(table.frozen(tree, rows), FOREVER, np.maximum(moment, now + 1))
 
     def _set_due(self, rows: Ints, moments: Ints) -> None:
         self._table.due_ms[rows] = moments

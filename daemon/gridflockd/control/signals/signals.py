@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridflockd.control.base.connections import room_left
 from gridflockd.control.base.curves import (
     FOREVER,
     NO_PIECES,
@@ -43,7 +44,7 @@ class Conditions:
     demand_kw: Floats
     """All other load, the sites' included."""
     room: Curve
-    """For each node with a limit, what its other demand leaves of it."""
+    """For each constraint, what other demand leaves of it."""
     tree: SiteTree
     fleet_limit_kw: float | None
 
@@ -108,12 +109,10 @@ class Signals:
 
     @property
     def room(self) -> Curve:
-        """For each limited node, the power left for devices. The same object until it changes."""
+        """For each constraint, what is left for devices. The same object until it changes."""
         if self._room is None:
             limits, demands = (pieces.clip(self._since_ms) for pieces in self._all())
-            others = self.tree.spread(demands, np.arange(self.tree.size))
-            room = Curve.of(Pieces.join(limits, -others))
-            self._room = Curve(room.keys, np.maximum(room.values, 0)).merged()
+            self._room = room_left(self.tree, limits, demands)
         return self._room
 
     def at(self, now: int) -> tuple[Ints, Ints]:
@@ -126,8 +125,13 @@ class Signals:
         return limit, tree.totals(np.arange(tree.size), own)
 
     def room_at(self, now: int) -> Ints:
-        room = self.room.at(keys_of(np.arange(self.tree.size), max(now, self._since_ms)))
-        return np.where(self.tree.limited, room, UNLIMITED)
+        """The power left under each node."""
+        return self.rooms_at(now)[: self.tree.size]
+
+    def rooms_at(self, now: int) -> Ints:
+        """What is left of each constraint."""
+        room = self.room.at(keys_of(np.arange(self.tree.constraints), max(now, self._since_ms)))
+        return np.where(self.tree.bounded, room, UNLIMITED)
 
     def conditions(
         self,

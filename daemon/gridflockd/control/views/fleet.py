@@ -9,6 +9,7 @@ from gridflockd.control.base.curves import HOUR_MS, KW, UNLIMITED, Floats, Ints,
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
 from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.columns import FOLLOWING
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.rejections import Rejections
@@ -138,7 +139,7 @@ class Views(DeviceViews):
         latest, tree = self._latest, self._signals.tree
         limit, demand = self._signals.at(to_ms(now))
         reasons = [*self._reasons.values(), *filter(None, [latest.failure]), *latest.faults]
-        reasons += self._signals.faults(now)
+        reasons += self._signals.faults(now) + self._device_faults()
         reasons += [
             f"other demand alone is above the limit of {tree.describe(node)}"
             for node in (demand > limit).nonzero()[0].tolist()
@@ -152,6 +153,14 @@ class Views(DeviceViews):
         if len(reasons) > _MOST_REASONS:
             return [*reasons[:_MOST_REASONS], f"and {len(reasons) - _MOST_REASONS} more"]
         return reasons
+
+    def _device_faults(self) -> list[str]:
+        table = self._table
+        rows = (table.standing != FOLLOWING).nonzero()[0]
+        return [
+            f"device {table.device[row]}: {table.fault[row] or 'draws more than its setpoint'}"
+            for row in rows.tolist()
+        ]
 
     def _price_notes(self, now: float) -> list[str]:
         table, price = self._table, self._signals.known.get("price")

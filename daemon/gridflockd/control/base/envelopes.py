@@ -1,0 +1,90 @@
+"""Each owner's power set against another, or against its own past and future.
+
+Pieces may come in any order, and come back in order and merged.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gridflockd.control.base.curves import (
+    FOREVER,
+    MOST_OWNERS,
+    NO_PIECES,
+    Curve,
+    Flags,
+    Ints,
+    Pieces,
+    keys_of,
+)
+
+
+def summed(pieces: Pieces) -> Pieces:
+    return _by_owner(lambda curve: curve, pieces)
+
+
+def combined(first: Pieces, second: Pieces, operation: Callable[[Ints, Ints], Ints]) -> Pieces:
+    return _by_owner(lambda one, other: one.combine(other, operation), first, second)
+
+
+def higher(first: Pieces, second: Pieces) -> Pieces:
+    return combined(first, second, np.maximum) if len(second) else first
+
+
+def beyond(first: Pieces, second: Pieces) -> Pieces:
+    """By how much the first exceeds the second."""
+    return _by_owner(Curve.beyond, first, second)
+
+
+def lingering(pieces: Pieces, reaction_ms: int) -> Pieces:
+    """The most that may be drawn by a device that takes so long to follow each reduction."""
+    if not reaction_ms:
+        return pieces
+    return _by_owner(lambda curve: sliding(curve, np.maximum, reaction_ms, 0), pieces)
+
+
+def least_around(pieces: Pieces, back_ms: int, ahead_ms: int) -> Pieces:
+    """Looking back delays every rise, and looking ahead brings every fall forward."""
+    return _by_owner(lambda curve: sliding(curve, np.minimum, back_ms, ahead_ms), pieces)
+
+
+def sliding(curve: Curve, operation: np.ufunc, back_ms: int, ahead_ms: int) -> Curve:
+    """At each moment, the maximum or minimum from so long before it to so long after it."""
+    steps = curve.keys[1:-1]
+    keys = np.concatenate([_moved(steps, back_ms), _moved(steps, -ahead_ms)])
+    keys.sort(kind="stable")
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    finite = keys & FOREVER < FOREVER
+    values = np.zeros(len(keys) + 2, dtype=np.int64)
+    values[1:-1][finite] = curve.reduce(
+        operation, _moved(keys[finite], -back_ms), _moved(keys[finite], ahead_ms) + 1
+    )
+    return Curve(np.concatenate([curve.keys[:1], keys, curve.keys[-1:]]), values).merged()
+
+
+def overlapping(spans: Pieces, ordered: Pieces) -> Flags:
+    """Which spans share a moment with one of their owner's `ordered` pieces."""
+    starts = np.append(keys_of(ordered.owner, ordered.start), np.iinfo(np.int64).max)
+    following = keys_of(ordered.owner, ordered.end).searchsorted(
+        keys_of(spans.owner, spans.start), side="right"
+    )
+    return starts[following] < keys_of(spans.owner, spans.end)
+
+
+def _moved(keys: Ints, by_ms: int) -> Ints:
+    """For ever stays for ever, and nothing else becomes it."""
+    moment = keys & FOREVER
+    return np.where(moment == FOREVER, keys, keys - moment + (moment + by_ms).clip(0, FOREVER - 1))
+
+
+def _by_owner(work: Callable[..., Curve], *parts: Pieces) -> Pieces:
+    """An owner's number must fit beside a time in one key, so very many are taken in blocks."""
+    blocks = max(int(part.owner.max(initial=-1)) for part in parts) // MOST_OWNERS + 1
+    if blocks == 1:
+        return work(*map(Curve.of, parts)).pieces()
+    results = [NO_PIECES]
+    for block in range(blocks):
+        mine = (part[part.owner // MOST_OWNERS == block] for part in parts)
+        done = work(*(Curve.of(part.owned_by(part.owner % MOST_OWNERS)) for part in mine)).pieces()
+        results.append(done.owned_by(done.owner + block * MOST_OWNERS))
+    return Pieces.join(*results)

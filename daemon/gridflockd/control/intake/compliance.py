@@ -1,0 +1,152 @@
+"""Whether devices follow their setpoints, by their readings and by their gateways' word.
+
+One that does not is frozen as a silent one is: its draw is reserved, and the others are planned
+around it.
+"""
+
+import math
+
+import numpy as np
+
+from gridflockd.control.base.curves import HOUR_MS, KW, Ints
+from gridflockd.control.base.inputs import Confirmation, Reading, Rejected
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.columns import FAULTED, FOLLOWING, OVERDRAWING
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.planning import adoption
+from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.setpoints.reactions import CONFIRM_MS
+from gridflockd.control.signals.signals import Signals
+
+# A share of the setpoint and an amount. A charger limits amperes, so a high voltage alone can put
+# a car that follows beyond the first, but not beyond the second.
+_ABOVE = 1.01, 0.05 * KW
+_FAR_ABOVE = 1.1, 0.25 * KW
+_FRESH_MS = 180_000
+"""For so long after a step, a draw that is a little above it has the setpoint sent again."""
+_CLOCK_AHEAD_MS = 5000
+_MOST_OF_RATING = 1.25
+_MOST_FAULT_CHARACTERS = 200
+
+
+class Compliance:
+    def __init__(
+        self,
+        settings: Settings,
+        table: DeviceTable,
+        signals: Signals,
+        queue: SetpointQueue,
+        pending: PendingChanges,
+    ) -> None:
+        self._settings = settings
+        self._table = table
+        self._signals = signals
+        self._queue = queue
+        self._reactions = queue.reactions
+        self._pending = pending
+
+    def judge(self, row: int, reading: Reading, last_ms: int, now: int) -> None:
+        """The meters have taken in a live reading. The one before it was of `last_ms`."""
+        table = self._table
+        drawn, told = table.measured_kw.item(row) * KW, table.told_milliwatt.item(row)
+        standing, at = table.standing.item(row), table.read_ms.item(row)
+        if standing == FAULTED or (standing == FOLLOWING and not _exceeds(drawn, told, _ABOVE)):
+            return
+        credible = 0 <= drawn <= _MOST_OF_RATING * table.rated_milliwatt.item(row)
+        if at <= last_ms or not credible or table.untold[row]:
+            return
+        since = min(at, now)
+        if reading.power_kw is None and standing == FOLLOWING:
+            if not last_ms or reading.total_kwh is None:
+                return
+            since = last_ms
+            drawn -= _last_digit_kwh(reading.total_kwh) * KW * HOUR_MS / (at - last_ms)
+        self._compare(row, drawn, since, now)
+
+    def _compare(self, row: int, drawn_milliwatt: float, since_ms: int, now: int) -> None:
+        """The device has drawn this much, as a mean since some moment."""
+        table, rows, reaction_ms = self._table, np.array([row]), self._settings.reaction_ms
+        stepped = table.stepped_ms.item(row)
+        held = energy.allowed(table, rows).clip(since_ms - reaction_ms, now + _CLOCK_AHEAD_MS)
+        most = int(held.power.max(initial=table.told_milliwatt[row]))
+        settled = since_ms >= stepped + reaction_ms and now > stepped
+        if _exceeds(drawn_milliwatt, most, _FAR_ABOVE):
+            if settled:
+                rated = table.rated_milliwatt.item(row)
+                self._overdraws(row, min(math.ceil(drawn_milliwatt), rated), now)
+        elif table.standing[row] == OVERDRAWING:
+            self._reactions.follows(rows, now)
+            self._thaw(rows, now)
+        elif settled and _exceeds(drawn_milliwatt, most, _ABOVE) and now < stepped + _FRESH_MS:
+            self._queue.mark(rows, now)
+
+    def confirm(self, row: int, confirmation: Confirmation, now: int) -> None:
+        """Raises Rejected."""
+        table, rows = self._table, np.array([row])
+        sequence, fault, reserve_kw = confirmation
+        if fault is not None:
+            if reserve_kw is not None and reserve_kw > self._settings.max_power_kw:
+                raise Rejected(
+                    f"reserve_kw: {reserve_kw:g} is above the ceiling of "
+                    f"{self._settings.max_power_kw:g} kW; is it in watts?"
+                )
+            reserve = None if reserve_kw is None else np.array([math.ceil(reserve_kw * KW - 1e-3)])
+            text = "".join(each if each.isprintable() else " " for each in fault)
+            self._fail(rows, text[:_MOST_FAULT_CHARACTERS], reserve, now)
+        elif sequence is None or sequence > table.sequence[row]:
+            raise Rejected("sequence: is not that of a setpoint of this device")
+        elif sequence == table.sequence[row]:
+            standing = table.standing.item(row)
+            self._reactions.confirmed(rows, now)
+            self._queue.retry_waiting()
+            if standing == FAULTED:
+                self._thaw(rows, now)
+
+    def tick(self, now: int) -> None:
+        """A setpoint that is not confirmed in time is a fault, and is sent again."""
+        if now < self._reactions.due_ms:
+            return
+        table, rows = self._table, self._reactions.take_overdue(now)
+        rows = rows[table.live()[rows]]
+        if len(news := rows[table.standing[rows] != FAULTED]):
+            self._fail(news, f"has not confirmed its setpoint in {CONFIRM_MS // 1000} s", None, now)
+        self._queue.mark(rows, now)
+
+    def _overdraws(self, row: int, drawn_milliwatt: int, now: int) -> None:
+        table, rows = self._table, np.array([row])
+        limited = self._signals.tree.under_limit[table.node[row]]
+        if limited and drawn_milliwatt > table.told_milliwatt[row]:
+            if table.standing[row] == FOLLOWING:
+                self._freeze(rows)
+            if self._reactions.overdraws(rows, np.array([drawn_milliwatt]), now):
+                self._pending.room_changed(table.node.item(row))
+        self._queue.mark(rows, now)
+
+    def _fail(self, rows: Ints, fault: str, reserve_milliwatt: Ints | None, now: int) -> None:
+        table = self._table
+        self._freeze(rows[table.standing[rows] == FOLLOWING])
+        self._reactions.fails(rows, fault, reserve_milliwatt, now)
+        self._pending.rooms_changed(np.bincount(table.node[rows]) > 0)
+
+    def _freeze(self, rows: Ints) -> None:
+        table = self._table
+        rows = rows[self._signals.tree.under_limit[table.node[rows]]]
+        adoption.keep_held(table, rows[~table.untold[rows]])
+        table.revise(rows)
+
+    def _thaw(self, rows: Ints, now: int) -> None:
+        self._table.revise(rows)
+        self._pending.devices_changed(rows)
+        self._pending.devices_left(rows)
+        self._queue.mark(rows, now)
+
+
+def _last_digit_kwh(total_kwh: float) -> float:
+    """By how much a register that shows this may be off."""
+    return next((10.0**-digits for digits in (0, 1) if round(total_kwh, digits) == total_kwh), 0.01)
+
+
+def _exceeds(drawn_milliwatt: float, told_milliwatt: int, margin: tuple[float, float]) -> bool:
+    return drawn_milliwatt > told_milliwatt * margin[0] + margin[1]

@@ -1,0 +1,76 @@
+"""From a plan that fits the limits to schedules that real cars and contactors can follow."""
+
+import numpy as np
+
+from gridflockd.control.base.curves import FOREVER, TIME_BITS, Curve, Floats, Ints, Pieces
+from gridflockd.control.base.envelopes import higher, summed
+from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.planning.contactor import (
+    NO_STEP,
+    SHORTEST_STEP_MS,
+    Present,
+    without_short_steps,
+)
+from gridflockd.control.planning.make_up import MakeUp
+from gridflockd.control.planning.request import Needs
+from gridflockd.control.planning.selection import Leftover
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.spacing import Circuits, space
+from gridflockd.control.setpoints.reserved import reserved
+
+
+class Shaping:
+    """For the rows of one job."""
+
+    def __init__(self, snapshot: Snapshot, leftover: Leftover, needs: Needs) -> None:
+        table, rows, now = snapshot.table, leftover.rows, snapshot.now
+        tree, reaction_ms = snapshot.conditions.tree, snapshot.settings.reaction_ms
+        windows = self._windows = needs.windows
+        self._least = table.min_milliwatt[rows]
+        limited = tree.under_limit[table.node[rows]].nonzero()[0]
+        fading = reserved(table, rows[limited], reaction_ms, now, now + reaction_ms)
+        self.circuits = Circuits(
+            table.connections(tree, rows),
+            leftover.room,
+            reaction_ms,
+            now,
+            fading.owned_by(limited[fading.owner]),
+            leftover.departed,
+        )
+        told = table.told_milliwatt[rows]
+        until = np.full(len(rows), now)
+        around = windows[windows.start <= now]
+        until[around.owner] = around.end
+        valid = (told >= self._least) & (told <= table.rated_milliwatt[rows]) & (until > now)
+        self._told = told * valid
+        # A step that begins at this very moment has not been made yet.
+        stepped = table.stepped_ms[rows]
+        made = (stepped != now) & (valid | (told == 0))
+        kept = made & (stepped > 0) & (reaction_ms > 0)
+        free = np.where(kept, stepped + SHORTEST_STEP_MS, now).clip(now, until)
+        self._present = Present(now, np.where(made, told, NO_STEP), free)
+        falls = _first_fall_ms(snapshot.conditions.room, tree, now, SHORTEST_STEP_MS + reaction_ms)
+        self._pressed_ms = self.circuits.connections.highest(falls) - reaction_ms
+        """A live meter vouches for room only briefly, so until then a short step keeps a limit."""
+
+    def shape(self, plan: Pieces, wanted_kwh: Floats) -> Pieces:
+        present, circuits, schedules = self._present, self.circuits, plan
+        holds = present.holds()
+        holds = holds[holds.power > 0]
+        if (present.free_ms > present.now).any():
+            schedules = summed(Pieces.join(holds, plan.clip(present.free_ms)))
+        if circuits.reaction_ms and circuits.connections.layers:
+            schedules = space(circuits, plan, schedules, holds, self._told)
+        brief = schedules.clip(present.now, self._pressed_ms)
+        schedules = higher(without_short_steps(schedules, present), brief)
+        make_up = MakeUp(circuits, present, self._windows, wanted_kwh)
+        return make_up.settle(schedules, plan, self._least)
+
+
+def _first_fall_ms(room: Curve, tree: SiteTree, now: int, within_ms: int) -> Ints:
+    """When each constraint's room next falls; zero unless that is soon."""
+    keys = room.keys[1:-1][np.diff(room.values[:-1]) < 0]
+    keys = keys[(keys & FOREVER > now) & (keys & FOREVER < now + within_ms)][::-1]
+    falls = np.zeros(tree.constraints, dtype=np.int64)
+    falls[keys >> TIME_BITS] = keys & FOREVER
+    return falls
