@@ -12,7 +12,7 @@ from support.daemon import DaemonThread, Devices, stamp
 from support.proxy import SWALLOW, Proxy
 from support.servers import Mosquitto, wait_until
 
-CIRCUIT = Settings.model_validate({"sites": {"circuit": {"limit_kw": 11}}})
+CIRCUIT = Settings.model_validate({"reaction_seconds": 0, "sites": {"circuit": {"limit_kw": 11}}})
 FEED = {"feeds": {"price": {"topic": "tariff/today", "unit": "per_kwh"}}}
 both_versions = pytest.mark.parametrize("version", ["3.1.1", "5"])
 

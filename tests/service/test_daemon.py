@@ -87,7 +87,7 @@ def test_a_made_up_session_id_is_the_same_after_the_journal_is_replayed(sqlite_u
 
 def test_an_increase_waits_until_the_broker_has_confirmed_the_reduction(sqlite_url, monkeypatch):
     clock = ManualClock(NOON)
-    planning = Settings(limit_kw=11)
+    planning = Settings(limit_kw=11, reaction_seconds=0)
     with (
         DaemonThread(clock, database=sqlite_url, planning=planning) as daemon,
         Devices(daemon.mqtt_port) as devices,

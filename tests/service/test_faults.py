@@ -220,7 +220,7 @@ def test_a_stopgap_gives_way_to_a_real_plan(broker, devices, sqlite_url, monkeyp
 
 def test_cars_are_served_under_a_limit_with_an_empty_kernel_cache(broker, devices, tmp_path):
     empty = {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
-    (tmp_path / "site.toml").write_text("limit_kw = 11")
+    (tmp_path / "site.toml").write_text("limit_kw = 11\nreaction_seconds = 0")
     flags = ("--config", "site.toml", "--broker", broker.url)
     with DaemonProcess(tmp_path, *flags, environment=empty) as daemon:
         devices.wait_state("ok")
