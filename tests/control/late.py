@@ -20,7 +20,9 @@ def lingering(stretches, reaction_s):
 def prospect(rig, device):
     """The most that a car may draw from now on if it never hears from the daemon again."""
     reaction_s, now = rig.settings.reaction_seconds, rig.now
-    past = [each[1:] for each in rig.draws[-200:] if each[0] == device and each[2] > now - reaction_s]
+    past = [
+        each[1:] for each in rig.draws[-200:] if each[0] == device and each[2] > now - reaction_s
+    ]
     future = [(max(start, now), end, kw) for start, end, kw in allowance(rig.holding[device])]
     return lingering(past + future, reaction_s)
 
@@ -36,6 +38,8 @@ class LateRig(Rig):
     def __init__(self, **settings):
         super().__init__(**{"reaction_seconds": 15} | settings)
         self.told = defaultdict(list)
+        if self.settings.tie_break == "earliest":
+            self.prices(0.1)
 
     def _tell(self, device, setpoint):
         self.told[device].append((self.now, setpoint["power_kw"]))
@@ -46,7 +50,11 @@ class LateRig(Rig):
 
     def steps(self, device):
         """What a simple device was told, as (start, end, kW)."""
-        told = [each for each, later in pairwise([*self.told[device], (math.inf,)]) if each[0] < later[0]]
+        told = [
+            each
+            for each, later in pairwise([*self.told[device], (math.inf,)])
+            if each[0] < later[0]
+        ]
         changes = [each for before, each in pairwise([(0, 0), *told]) if before[1] != each[1]]
         return [(start, end, kw) for (start, kw), (end, _) in pairwise([*changes, (math.inf, 0)])]
 

@@ -72,7 +72,7 @@ def test_a_setpoint_that_is_never_confirmed_is_a_fault_and_is_sent_again(depot):
 @pytest.mark.parametrize(("fields", "left_kw"), [({"reserve_kw": 11}, 3), ({}, 7)])
 def test_a_fault_reserves_the_draw_until_a_confirmation(fields, left_kw):
     rig = Depot(limit_kw=14)
-    rig.plug_in("deaf", 6, 50, power_kw=7)
+    rig.plug_in("deaf", 6, 50, power_kw=7, priority=1)
     rig.plug_in("other", 2, 30)
     rig.live(3, "deaf", "other")
     if fields:

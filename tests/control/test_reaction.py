@@ -10,7 +10,7 @@ from control.late import LateRig
 from control.rig import HOUR, pieces, seconds
 from gridflockd.control.base import envelopes
 from gridflockd.control.base.curves import Pieces
-from gridflockd.control.planning.contactor import NO_STEP, Present, without_short_steps
+from gridflockd.control.planning.steps.contactor import NO_STEP, Present, without_short_steps
 
 ON_OFF = {"min_power_kw": 11, "site": "circuit"}
 
@@ -128,7 +128,9 @@ def test_the_room_of_a_car_that_has_unregistered_is_kept_for_the_reaction_time(r
 def test_at_expiry_the_fallbacks_that_rise_come_last():
     rig = circuit(tie_break="earliest")
     for car, hours in (("a", 2.5), ("b", 6)):
-        rig.register(car, hours, 22, 11, site="circuit", min_power_kw=4.14, priority=int(car == "a"))
+        rig.register(
+            car, hours, 22, 11, site="circuit", min_power_kw=4.14, priority=int(car == "a")
+        )
     rig.settle()
     a, b = rig.retained["a"], rig.retained["b"]
     assert (a["power_kw"], a["fallback_kw"], b["power_kw"], b["fallback_kw"]) == (11, 5.5, 0, 5.5)
@@ -221,6 +223,7 @@ def test_short_spells(seed):
 @pytest.mark.parametrize(("least_kw", "kw"), [(0, 3), (4.14, 4.14)])
 def test_a_tiny_need_gets_a_whole_minute(least_kw, kw):
     rig = LateRig(tie_break="earliest")
+    rig.signal("signals/price", [0.05], each=20 / HOUR)
     rig.register("car", 1, 0.05, 11, min_power_kw=least_kw)
     rig.settle()
     assert rig.schedule("car") == [(0, 0.0167, kw)]

@@ -12,6 +12,7 @@ from gridflockd.control.base.curves import (
     Floats,
     Ints,
     Pieces,
+    to_ms,
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
@@ -24,12 +25,15 @@ from gridflockd.control.planning.rounding import (
     is_as_good,
     shaved,
 )
-from gridflockd.control.planning.rounds import Rounds, in_order, stages_of
+from gridflockd.control.planning.rounds import Rounds, Scheduled, in_order, stages_of
 from gridflockd.control.planning.selection import Leftover
-from gridflockd.control.planning.shaping import Shaping
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.standby import standby_offers
+from gridflockd.control.planning.steps.shaping import Shaping
 from gridflockd.control.setpoints.validity import expiry_ms
+
+_FEW = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,14 +85,12 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
             snapshot, snapshot.coming, conditions, stages.wished()
         )
     old = table.pieces.load(table.target[rows]).clip(now)
-    result = Rounds(snapshot, conditions, rows, old, expected_kw, method).schedule(stages)
-    new, last_call = result.pieces, result.calls[-1]
-    fleet_kw = new.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
-    if len(standby := standby_offers(snapshot, conditions.room, rows, needs, new)):
-        new = in_order(new, standby)
+    rounds = Rounds(snapshot, conditions, rows, old, expected_kw, method)
+    result = rounds.schedule(stages)
+    last_call, planned = result.calls[-1], result.pieces
+    fleet_kw = planned.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
     shaping = Shaping(snapshot, leftover, needs)
-    new = shaved(shaping.circuits, table.min_milliwatt[rows], new)
-    new = shaping.shape(new, new.energy_kwh(len(rows)))
+    new, lost_kwh = _followable(rounds, shaping, stages, result)
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
     if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
         changed[:] = False
@@ -99,7 +101,7 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         changed=changed,
         pieces=new[changed[new.owner]],
         same_until_ms=first_difference(old, new, changed, expiry_ms(settings, now)),
-        shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall),
+        shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall + lost_kwh),
         crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
         expiry_milliwatt=_expiry_power(snapshot, leftover, needs),
@@ -115,6 +117,44 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         ),
         review_ms=result.review_ms,
     )
+
+
+def _followable(
+    rounds: Rounds, shaping: Shaping, stages: Stages, result: Scheduled
+) -> tuple[Pieces, Floats]:
+    """The plan as real cars can follow it, and the energy that this costs each car for good.
+
+    Where a delayed car has no room to go on for longer, the plan is made once more with some
+    energy to spare. A large fleet is left to its next plan, and so is a car with time in hand that
+    will still be charging then.
+    """
+    snapshot, rows, needs = rounds.snapshot, rounds.rows, stages.needs
+
+    def offers(planned: Pieces) -> Pieces:
+        standby = standby_offers(snapshot, rounds.conditions.room, rows, needs, planned)
+        planned = in_order(planned, standby) if len(standby) else planned
+        return shaved(shaping.circuits, snapshot.table.min_milliwatt[rows], planned)
+
+    def lost_kwh(schedules: Pieces) -> Floats:
+        stored_kwh = schedules.energy_kwh(len(rows)) * needs.stored_share
+        lost = needs.energy_kwh - result.shortfall_kwh - stored_kwh
+        can_wait = in_hand & (schedules.clip(next_plan).counts(len(rows)) > 0)
+        return np.where((lost > energy.NEGLIGIBLE_KWH) & ~can_wait, lost, 0)
+
+    slot, in_hand = to_ms(snapshot.settings.slot_s), stages.deadline_ms < FOREVER
+    next_plan, plan = (snapshot.now // slot + 1) * slot, offers(result.pieces)
+    wanted_kwh = plan.energy_kwh(len(rows))
+    new = shaping.shape(plan, wanted_kwh)
+    lost, served = lost_kwh(new), result.shortfall_kwh < energy.NEGLIGIBLE_KWH
+    if len(rows) > max(snapshot.settings.replan_all_devices, _FEW) or rounds.method == "fallback":
+        return new, lost * ~served
+    if (lost * served).any():
+        spare_kwh = shaping.spare_kwh(plan, lost * served) * (needs.energy_kwh > 0)
+        more = replace(needs, energy_kwh=needs.energy_kwh + spare_kwh)
+        padded = rounds.schedule(replace(stages, needs=more)).pieces
+        again = shaping.shape(offers(padded), wanted_kwh)
+        new = min(new, again, key=lambda schedules: float(lost_kwh(schedules).sum()))
+    return new, lost_kwh(new) * ~in_hand
 
 
 def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:

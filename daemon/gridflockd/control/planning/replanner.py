@@ -9,12 +9,12 @@ from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.adoption import Adoption
-from gridflockd.control.planning.contactor import SHORTEST_STEP_MS
 from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.planning.shedding import shed
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.queue import SetpointQueue
 from gridflockd.control.setpoints.validity import expiry_ms

@@ -18,7 +18,7 @@ from gridflockd.control.base.curves import (
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.planning.request import Needs
-from gridflockd.control.planning.spacing import Circuits
+from gridflockd.control.planning.steps.spacing import Circuits
 from gridflockd.control.signals.signals import Conditions
 
 _SAME_MS = 250

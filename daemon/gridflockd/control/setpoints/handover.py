@@ -74,26 +74,25 @@ class Handover:
         if not len(index):
             return cut, yielding
         under_limit = offers[index]
-        held = self._lingering(energy.allowed(table, under_limit.rows), now)
-        conflict = self._first_conflict(under_limit, held, now)
+        kept = Curve.of(self._allowances.reserved(under_limit.rows, now))
+        conflict = self._first_conflict(under_limit, kept, now)
         if (soon := conflict < now + self._reaction_ms).any():
             under_limit.put(soon, self._postponed(under_limit[soon], now))
-            conflict = self._first_conflict(under_limit, held, now)
+            conflict = self._first_conflict(under_limit, kept, now)
         conflict[self._must_wait_now(under_limit, now)] = now
         if (blocked := conflict < FOREVER).any():
             cut[index[blocked]] = True
-            wanted = self._lingering(under_limit.allowed(table), now)
+            held = Curve.of(energy.allowed(table, under_limit.rows).clip(now))
+            wanted = Curve.of(under_limit.allowed(table).clip(now))
             yielding[index[held.beyond(wanted).pieces().owner]] = True
             agreed = np.maximum(conflict[blocked] - self._reaction_ms, now)
             under_limit.put(blocked, self._interim(under_limit[blocked], agreed, now))
         offers.put(index, under_limit)
         return cut, yielding & cut
 
-    def _lingering(self, allowed: Pieces, now: int) -> Curve:
-        return Curve.of(lingering(allowed, self._reaction_ms).clip(now))
-
-    def _first_conflict(self, offers: Offers, held: Curve, now: int) -> Ints:
-        rises = self._lingering(offers.allowed(self._table), now).beyond(held)
+    def _first_conflict(self, offers: Offers, kept: Curve, now: int) -> Ints:
+        draw = lingering(offers.allowed(self._table), self._reaction_ms)
+        rises = Curve.of(draw.clip(now)).beyond(kept)
         return self._allowances.first_conflict(rises.pieces(), offers.rows, now)
 
     def _must_wait_now(self, offers: Offers, now: int) -> Flags:

@@ -2,20 +2,29 @@
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, TIME_BITS, Curve, Floats, Ints, Pieces
+from gridflockd.control.base.curves import (
+    FOREVER,
+    HOUR_MS,
+    KW,
+    TIME_BITS,
+    Curve,
+    Floats,
+    Ints,
+    Pieces,
+)
 from gridflockd.control.base.envelopes import higher, summed
 from gridflockd.control.base.sites import SiteTree
-from gridflockd.control.planning.contactor import (
+from gridflockd.control.planning.request import Needs
+from gridflockd.control.planning.selection import Leftover
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.steps.contactor import (
     NO_STEP,
     SHORTEST_STEP_MS,
     Present,
     without_short_steps,
 )
-from gridflockd.control.planning.make_up import MakeUp
-from gridflockd.control.planning.request import Needs
-from gridflockd.control.planning.selection import Leftover
-from gridflockd.control.planning.snapshot import Snapshot
-from gridflockd.control.planning.spacing import Circuits, space
+from gridflockd.control.planning.steps.make_up import MakeUp
+from gridflockd.control.planning.steps.spacing import Circuits, space
 from gridflockd.control.setpoints.reserved import reserved
 
 
@@ -65,6 +74,17 @@ class Shaping:
         schedules = higher(without_short_steps(schedules, present), brief)
         make_up = MakeUp(circuits, present, self._windows, wanted_kwh)
         return make_up.settle(schedules, plan, self._least)
+
+    def spare_kwh(self, plan: Pieces, lost_kwh: Floats) -> Floats:
+        """These losses and a delay at each rise of every rival; twice, as the plan will differ."""
+        circuits = self.circuits
+        loaded = circuits.connections.totals((lost_kwh > 0).astype(np.int64)) > 0
+        goes_on = (plan.start == np.roll(plan.end, 1)) & (plan.owner == np.roll(plan.owner, 1))
+        rise_kw = np.maximum(plan.power - np.roll(plan.power, 1) * goes_on, 0) / KW
+        delays_kwh = (
+            np.bincount(plan.owner, rise_kw, len(lost_kwh)) * circuits.reaction_ms / HOUR_MS
+        )
+        return 2 * (lost_kwh + delays_kwh * circuits.connections.under(loaded))
 
 
 def _first_fall_ms(room: Curve, tree: SiteTree, now: int, within_ms: int) -> Ints:

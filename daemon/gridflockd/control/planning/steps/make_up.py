@@ -4,8 +4,8 @@ import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Floats, Ints, Pieces
 from gridflockd.control.base.envelopes import lingering, summed
-from gridflockd.control.planning.contactor import SHORTEST_STEP_MS, Present
-from gridflockd.control.planning.spacing import Circuits
+from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS, Present
+from gridflockd.control.planning.steps.spacing import Circuits
 
 _TRIFLE_KWH = 1e-5
 _CRUMB_KWH = 0.01
@@ -26,7 +26,7 @@ class MakeUp:
 
     def settle(self, schedules: Pieces, plan: Pieces, least_milliwatt: Ints) -> Pieces:
         """A device that is left with nothing gets one short run where the `plan` began."""
-        schedules = self._without_surplus(schedules)
+        schedules = self._without_surplus(self._without_surplus(schedules))
         schedules = self._with(schedules, self._later_end(schedules))
         schedules = self._with(schedules, self._earlier_start(schedules))
         return self._with(schedules, self._only_run(schedules, plan, least_milliwatt))
