@@ -19,6 +19,15 @@ from gridflockd.control.base.curves import (
 )
 
 
+def steady(power_milliwatt: Ints, start: int, end: int) -> Pieces:
+    owner = power_milliwatt.nonzero()[0]
+    if end <= start:
+        return NO_PIECES
+    return Pieces(
+        owner, np.full(len(owner), start), np.full(len(owner), end), power_milliwatt[owner]
+    )
+
+
 def summed(pieces: Pieces) -> Pieces:
     return _by_owner(lambda curve: curve, pieces)
 

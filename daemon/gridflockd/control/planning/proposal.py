@@ -154,7 +154,7 @@ def _followable(
         padded = rounds.schedule(replace(stages, needs=more)).pieces
         again = shaping.shape(offers(padded), wanted_kwh)
         new = min(new, again, key=lambda schedules: float(lost_kwh(schedules).sum()))
-    return new, lost_kwh(new) * ~in_hand
+    return new, lost_kwh(new)
 
 
 def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:

@@ -7,8 +7,8 @@ known not to follow.
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, NO_PIECES, Flags, Ints, Pieces
-from gridflockd.control.base.envelopes import beyond, combined, higher, lingering
+from gridflockd.control.base.curves import FOREVER, Flags, Ints, Pieces
+from gridflockd.control.base.envelopes import beyond, combined, higher, lingering, steady
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import FAULTED, FOLLOWING, OVERDRAWING, UNPLANNED
 from gridflockd.control.fleet.table import DeviceTable
@@ -47,7 +47,7 @@ class Reactions:
         table, soon = self._table, now + self._reaction_ms
         unsure = (table.confirm_by_ms[rows] < FOREVER) | (table.standing[rows] != FOLLOWING)
         until = np.where(unsure, FOREVER, soon)
-        before = higher(before.clip(now, until), _steady(told_milliwatt, now, soon))
+        before = higher(before.clip(now, until), steady(told_milliwatt, now, soon))
         if len(before):
             after = lingering(energy.allowed(table, rows), self._reaction_ms)
             before = combined(before, after, lambda old, new: old * (old > new))
@@ -55,13 +55,13 @@ class Reactions:
 
     def doubt(self, rows: Ints, now: int) -> None:
         """These rows may have drawn anything until now."""
-        anything = _steady(self._table.rated_milliwatt[rows], now, now + self._reaction_ms)
+        anything = steady(self._table.rated_milliwatt[rows], now, now + self._reaction_ms)
         self._reserve(rows, higher(fading(self._table, rows, now), anything), now)
 
     def overdraws(self, rows: Ints, power_milliwatt: Ints, now: int) -> bool:
         """Returns whether that is more than was reserved for good."""
         table = self._table
-        kept, drawn = fading(table, rows, now), _steady(power_milliwatt, now, FOREVER)
+        kept, drawn = fading(table, rows, now), steady(power_milliwatt, now, FOREVER)
         table.standing[rows] = OVERDRAWING
         if news := len(beyond(drawn, kept)) > 0:
             self._reserve(rows, higher(kept, drawn), now)
@@ -71,7 +71,7 @@ class Reactions:
         """A draw that is stated takes the place of all that is unconfirmed."""
         table = self._table
         if power_milliwatt is not None:
-            self._reserve(rows, _steady(power_milliwatt, now, FOREVER), now)
+            self._reserve(rows, steady(power_milliwatt, now, FOREVER), now)
         table.standing[rows], table.fault[rows] = FAULTED, fault
         table.touch_all(rows)
 
@@ -119,12 +119,3 @@ class Reactions:
         table, ends = self._table, np.zeros(len(rows), dtype=np.int64)
         np.maximum.at(ends, pieces.owner, pieces.end)
         table.fading[rows], table.fades_ms[rows] = table.pieces.store(pieces, len(rows)), ends
-
-
-def _steady(power_milliwatt: Ints, start: int, end: int) -> Pieces:
-    owner = power_milliwatt.nonzero()[0]
-    if end <= start:
-        return NO_PIECES
-    return Pieces(
-        owner, np.full(len(owner), start), np.full(len(owner), end), power_milliwatt[owner]
-    )

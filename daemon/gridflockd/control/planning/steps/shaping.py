@@ -12,8 +12,9 @@ from gridflockd.control.base.curves import (
     Ints,
     Pieces,
 )
-from gridflockd.control.base.envelopes import higher, summed
+from gridflockd.control.base.envelopes import higher, steady, summed
 from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.fleet import energy
 from gridflockd.control.planning.request import Needs
 from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
@@ -37,7 +38,9 @@ class Shaping:
         windows = self._windows = needs.windows
         self._least = table.min_milliwatt[rows]
         limited = tree.under_limit[table.node[rows]].nonzero()[0]
-        fading = reserved(table, rows[limited], reaction_ms, now, now + reaction_ms)
+        told, soon = table.told_milliwatt[rows], now + reaction_ms
+        fading = reserved(table, rows[limited], reaction_ms, now, soon)
+        fading = higher(fading, steady(told[limited], now, soon))
         self.circuits = Circuits(
             table.connections(tree, rows),
             leftover.room,
@@ -46,12 +49,12 @@ class Shaping:
             fading.owned_by(limited[fading.owner]),
             leftover.departed,
         )
-        told = table.told_milliwatt[rows]
         until = np.full(len(rows), now)
         around = windows[windows.start <= now]
         until[around.owner] = around.end
         valid = (told >= self._least) & (told <= table.rated_milliwatt[rows]) & (until > now)
-        self._told = told * valid
+        drawing = np.maximum(told, energy.power_before(table, rows, now))
+        self._drawing = drawing * (drawing >= self._least)
         # A step that begins at this very moment has not been made yet.
         stepped = table.stepped_ms[rows]
         made = (stepped != now) & (valid | (told == 0))
@@ -69,7 +72,7 @@ class Shaping:
         if (present.free_ms > present.now).any():
             schedules = summed(Pieces.join(holds, plan.clip(present.free_ms)))
         if circuits.reaction_ms and circuits.connections.layers:
-            schedules = space(circuits, plan, schedules, holds, self._told)
+            schedules = space(circuits, plan, schedules, holds, self._drawing)
         brief = schedules.clip(present.now, self._pressed_ms)
         schedules = higher(without_short_steps(schedules, present), brief)
         make_up = MakeUp(circuits, present, self._windows, wanted_kwh)
