@@ -23,6 +23,7 @@ from gridflockd.control.signals.signals import Conditions
 
 _SAME_MS = 250
 _SAME_MILLIWATT = 1000
+_SAME_LOAD, _SAME_COST = 0.005, 0.0005
 _NOISE_MS = 0.37
 """Added before rounding down. Unlike a half, it is no value that exact times ever fall on."""
 
@@ -54,13 +55,18 @@ def changed_schedules(old: Pieces, new: Pieces, forced: Flags) -> Flags:
 
 
 def is_as_good(old: Pieces, new: Pieces, needs: Needs, conditions: Conditions) -> bool:
-    """Whether the old schedules give each device the same energy and the fleet the same load."""
+    """Whether the old schedules give each device the same energy, and the fleet the same load but
+    for the little that shaping moves, at the same cost."""
     devices = len(needs.power_milliwatt)
     if (abs(old.energy_kwh(devices) - new.energy_kwh(devices)) > energy.NEGLIGIBLE_KWH).any():
         return False
     before, after = old.mean_kw(conditions.edges_ms), new.mean_kw(conditions.edges_ms)
+    hours = np.diff(conditions.edges_ms) / HOUR_MS
+    moved_kwh, price = (before - after) * hours, conditions.objective
+    if price is not None and moved_kwh @ price > _SAME_COST * (after * hours) @ abs(price):
+        return False
     in_range = (old.power <= needs.power_milliwatt[old.owner]).all()
-    return bool(in_range and np.allclose(before, after, rtol=1e-6, atol=_SAME_MILLIWATT / KW))
+    return bool(in_range and abs(moved_kwh).sum() <= _SAME_LOAD * after @ hours)
 
 
 def first_difference(old: Pieces, new: Pieces, changed: Flags, until: int) -> Ints:
