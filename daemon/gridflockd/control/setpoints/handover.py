@@ -102,9 +102,10 @@ class Handover:
         if not rising.any():
             return rising
         draw = table.told_milliwatt.copy()
-        draw[offers.rows[rising]] = offers.power_milliwatt[rising]
         late = (table.fades_ms > now).nonzero()[0]
         draw[late] = np.maximum(draw[late], fading(table, late, now).at(now, len(late)))
+        rising &= offers.power_milliwatt > draw[offers.rows]
+        draw[offers.rows[rising]] = offers.power_milliwatt[rising]
         rows = draw.nonzero()[0]
         full = table.connections(tree, rows).totals(draw[rows]) > self._signals.rooms_at(now)
         return rising & table.connections(tree, offers.rows).under(full)
