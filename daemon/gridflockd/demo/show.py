@@ -60,6 +60,7 @@ def _config(night: Night, folder: Path) -> Config:
         horizon_hours=HOURS,
         valid_minutes=12 * 60,
         silence_minutes=24 * 60,
+        reaction_seconds=0,  # The clock moves in steps of minutes, and the cars follow at once.
     )
     return Config(
         broker=None,
