@@ -57,9 +57,27 @@ def test_the_table_has_every_policy_and_only_the_figures_that_are_known():
     assert len(lines) == 8
 
 
-def test_a_log_with_no_rows_still_gets_a_report(tmp_path):
+def test_realistic_cars_follow_the_seed_and_what_the_log_says_was_stated(tmp_path):
+    day = "2026-02-02T"
+    (tmp_path / "log.csv").write_text(
+        "id,arrival,departure,energy_kwh,power_kw,stated_departure,stated_energy_kwh\n"
+        f"hasty,{day}08:00Z,{day}09:00Z,8,11,{day}20:00Z,8\n"
+        f"modest,{day}08:00Z,{day}11:00Z,10,11,{day}11:00Z,6\n"
+    )
+    options = (tmp_path / "log.csv", "--cars", "realistic")
+    first, again, other = (json.loads(replay(*options, "--json", "--seed", s)) for s in (1, 1, 2))
+    assert first == again != other
+    short = {name: each["sessions_short"] for name, each in first["comparison"].items()}
+    assert (short["gridflock"], short["equal_sharing"], short["uncontrolled"]) == (2, 1, 0)
+    assert first["comparison"]["equal_sharing"]["shortfall_kwh"] == pytest.approx(4, abs=0.25)
+    assert "leaves 2 of 2 short" in replay(*options, "--report", tmp_path / "report.html")
+    assert "Cars short" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("cars", ["ideal", "realistic"])
+def test_a_log_with_no_rows_still_gets_a_report(tmp_path, cars):
     (tmp_path / "log.csv").write_text("id,arrival,departure,energy_kwh,power_kw\n")
-    replay(tmp_path / "log.csv", "--report", tmp_path / "report.html")
+    replay(tmp_path / "log.csv", "--cars", cars, "--report", tmp_path / "report.html")
     assert "0 sessions" in (tmp_path / "report.html").read_text("utf-8")
 
 

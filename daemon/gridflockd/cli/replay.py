@@ -1,5 +1,6 @@
 """`gridflock replay`: what the live controller would have made of a log."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,11 @@ from gridflockd.cli._files import FileOptions, with_file_options
 
 if TYPE_CHECKING:
     from gridflockd.replay.compare import Comparison
+
+
+class Cars(StrEnum):
+    IDEAL = "ideal"
+    REALISTIC = "realistic"
 
 
 @with_file_options
@@ -23,6 +29,10 @@ def replay(
     known_prices: Annotated[
         bool, typer.Option("--known-prices", help="Prices are a fixed tariff, not day-ahead.")
     ] = False,
+    cars: Annotated[
+        Cars, typer.Option(help="Realistic cars taper, draw under their offer and leave early.")
+    ] = Cars.IDEAL,
+    seed: Annotated[int, typer.Option(min=0, help="Which realistic cars come.")] = 0,
 ) -> None:
     """Run the live controller over a log, and compare it with other ways to charge."""
     options.check_writable(options.out, report)
@@ -35,7 +45,8 @@ def replay(
     case, readings = load_case(options, forecast=forecast)
     account.show_readings(readings, options.as_json)
     with account.planning(), account.progress_bars(case) as stage:
-        comparison = compare(case, stage, known_prices=known_prices)
+        drawn_by = seed if cars is Cars.REALISTIC else None
+        comparison = compare(case, stage, known_prices=known_prices, seed=drawn_by)
     if options.out:
         with account.writing(options.out) as path:
             write_schedule(path, case.sessions.id, comparison.charging["gridflock"])
@@ -50,6 +61,7 @@ def replay(
             readings,
             comparison.scores["gridflock"],
             comparison.warnings,
+            cars=cars.value,
             share_of_best=comparison.share_of_best,
             comparison={name: result.as_json() for name, result in comparison.scores.items()},
         )
@@ -60,7 +72,8 @@ def replay(
 def _show_table(comparison: "Comparison") -> None:
     from gridflockd.replay.compare import TITLES
 
-    measures = comparison.measures()
+    ideal = comparison.seed is None
+    measures = [m for m in comparison.measures() if not (ideal and m.name == "sessions_short")]
     rows = [["", *(measure.title for measure in measures)]]
     rows += [[TITLES[name], *(comparison.cell(name, m) for m in measures)] for name in TITLES]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

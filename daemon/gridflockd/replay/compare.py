@@ -1,7 +1,7 @@
 """Gridflock beside the alternatives, on one case."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gridflockd.offline.case import Case
@@ -9,6 +9,8 @@ from gridflockd.offline.charging import Charging
 from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import Score, score
 from gridflockd.replay import policies
+from gridflockd.replay.cars import realistic
+from gridflockd.replay.closed_loop import drive
 from gridflockd.replay.live import run_controller
 
 TITLES = {
@@ -33,6 +35,7 @@ MEASURES = (
     Measure("peak_kw", "Peak kW", 1),
     Measure("carbon_kg", "Carbon kg", 1),
     Measure("shortfall_kwh", "Shortfall kWh", 1),
+    Measure("sessions_short", "Cars short", 0),
     Measure("starts", "Starts", 0),
     Measure("over_limit_hours", "Hours over a limit", 1),
 )
@@ -46,6 +49,8 @@ class Comparison:
     charging: dict[str, Charging]
     scores: dict[str, Score]
     warnings: list[str]
+    seed: int | None = None
+    """That of the realistic cars; None with ideal ones."""
 
     def measures(self) -> list[Measure]:
         """Those that the case has the data for."""
@@ -80,7 +85,7 @@ class Comparison:
         return (worst - ours) / (worst - best)
 
     def verdict(self) -> list[str]:
-        """What the table comes to, in a sentence or three."""
+        """What the table comes to, in a few sentences."""
         ours, plain = self.scores["gridflock"], self.scores["uncontrolled"]
         sentences = [
             f"Gridflock delivers {ours.delivered_kwh:,.1f} of {ours.requested_kwh:,.1f} kWh, with "
@@ -92,6 +97,13 @@ class Comparison:
             share = f" ({abs(saving) / plain.cost:.1%})" if plain.cost > 0 else ""
             side = "more" if round(saving, 2) < 0 else "less"
             sentences.append(f"Its energy costs {abs(saving):,.2f}{share} {side}.")
+        if self.seed is not None:
+            sharing = self.scores["equal_sharing"]
+            sentences.append(
+                f"With realistic cars it leaves {ours.sessions_short:,} of "
+                f"{len(self.case.sessions):,} short, by {ours.shortfall_kwh:,.1f} kWh; equal "
+                f"sharing leaves {sharing.sessions_short:,}, by {sharing.shortfall_kwh:,.1f} kWh."
+            )
         if (kept := self.share_of_best) is not None:
             gain = "saving" if self.objective == "cost" else "flattening"
             sentences.append(f"That is {kept:.1%} of the {gain} possible in hindsight.")
@@ -99,15 +111,26 @@ class Comparison:
 
 
 def compare(
-    case: Case, stage: Callable[[str], Callable[[float], None]], *, known_prices: bool = False
+    case: Case,
+    stage: Callable[[str], Callable[[float], None]],
+    *,
+    known_prices: bool = False,
+    seed: int | None = None,
 ) -> Comparison:
-    """`stage(title)` gives the function that hears how far in time that stage has come."""
-    live = run_controller(case, stage("Gridflock"), known_prices=known_prices)
-    charging = {"gridflock": live.charging, "uncontrolled": policies.uncontrolled(case)}
+    """`stage(title)` gives the function that hears how far in time that stage has come. With a
+    `seed` the cars are realistic, and the same for every policy; hindsight keeps ideal ones."""
+    traits = None
+    if seed is None:
+        live = run_controller(case, stage("Gridflock"), known_prices=known_prices)
+    else:
+        log, traits = realistic(case.sessions, seed)
+        case = replace(case, sessions=log)
+        live = drive(case, traits, stage("Gridflock"), known_prices=known_prices, seed=seed)
+    charging = {"gridflock": live.charging, "uncontrolled": policies.uncontrolled(case, traits)}
     progress = stage("Other policies")
     simulated = ("equal_sharing", "earliest_deadline", "least_laxity", "cheapest_slots")
     for done, name in enumerate(simulated, start=1):
-        charging[name] = getattr(policies, name)(case)
+        charging[name] = getattr(policies, name)(case, traits)
         progress(case.start_s + (case.end_s - case.start_s) * done / len(simulated))
     exact = case.settings.model_copy(update={"method": "exact"})
     whole = plan_whole(Case(exact, case.sessions, case.intervals), stage("Hindsight"))
@@ -122,4 +145,5 @@ def compare(
         charging,
         scores,
         [*case.gaps(), *faults, *(f"in hindsight, {note}" for note in whole.notes)],
+        seed,
     )

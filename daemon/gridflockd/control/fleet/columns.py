@@ -178,6 +178,8 @@ class Columns:
     held_offer_kw: Floats = _car(0.0, STORED | RESET)
     """What it took and was offered in the trial that showed it to take less."""
     idle_h: Floats = _car(0.0, STORED | RESET)
+    running: Flags = _car(False, RESET)
+    """It has drawn since it was last without an offer."""
     due_again_ms: Ints = _car(0, STORED | RESET)
     lost_kwh: Floats = _car(0.0, STORED | RESET)
     """What it left of its offers while it was drawing."""

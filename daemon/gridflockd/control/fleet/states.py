@@ -5,7 +5,7 @@ from enum import IntEnum
 
 class Car(IntEnum):
     WAKING = 0
-    """It has not drawn yet, or has just stopped. It is planned as if it will."""
+    """It has not drawn yet. It is planned as if it will."""
     FOLLOWING = 1
     """It takes about what it is offered."""
     TESTING = 2
@@ -16,9 +16,11 @@ class Car(IntEnum):
     """It takes a share of its offer."""
     TAPERING = 5
     """It takes ever less."""
-    FULL = 6
+    PROMPTED = 6
+    """It has ignored an offer, and gets its full power at once in order to wake it."""
+    FULL = 7
     """It has stopped, and has probably had enough."""
-    ASLEEP = 7
+    ASLEEP = 8
     """It takes nothing, although it is far from its target."""
 
 

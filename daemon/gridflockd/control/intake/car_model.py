@@ -28,34 +28,36 @@ class Finding(Enum):
     IN_PROPORTION = auto()
     """These compare with the trial that showed it to take less. HELD is the same, and little."""
     NOTHING = auto()
-    STALLED = auto()
     STOPPED = auto()
-    """Nothing for long: with under half of its energy, or with more."""
+    """Nothing, with over half of its energy: in the middle of a run, or for long."""
+    STALLED = auto()
+    """Nothing for long, with less."""
     DUE = auto()
     """It has gone without a better offer for long enough."""
 
 
 _F = Finding
-_BY_SHARE = {_F.ALL: Car.FOLLOWING, _F.MOST: Car.LAGGING, _F.NOTHING: Car.WAKING}
+_BY_SHARE = {
+    _F.ALL: Car.FOLLOWING,
+    _F.MOST: Car.LAGGING,
+    _F.NOTHING: Car.PROMPTED,
+    _F.STOPPED: Car.FULL,
+}
 _SLOWING = _BY_SHARE | {_F.FALLING: Car.TAPERING, _F.IN_PROPORTION: Car.LAGGING}
 TRANSITIONS: dict[Car, dict[Finding, Car]] = {
-    Car.WAKING: {
-        _F.DRAWS: Car.FOLLOWING,
-        _F.NOTHING: Car.WAKING,
-        _F.STALLED: Car.ASLEEP,
-        _F.STOPPED: Car.FULL,
-    },
+    Car.WAKING: {_F.DRAWS: Car.FOLLOWING, _F.NOTHING: Car.PROMPTED},
     Car.FOLLOWING: _BY_SHARE | {_F.LITTLE: Car.TESTING},
     Car.TESTING: _SLOWING | {_F.LITTLE: Car.CAPPED, _F.HELD: Car.CAPPED, _F.SAME: Car.LAGGING},
     Car.CAPPED: _SLOWING | {_F.MORE: Car.TESTING, _F.DUE: Car.TESTING},
     Car.LAGGING: _SLOWING | {_F.LITTLE: Car.LAGGING, _F.HELD: Car.LAGGING, _F.SAME: Car.LAGGING},
-    Car.TAPERING: _SLOWING | {_F.LITTLE: Car.TESTING, _F.NOTHING: Car.FULL},
-    Car.FULL: {_F.DRAWS: Car.FOLLOWING, _F.DUE: Car.WAKING},
-    Car.ASLEEP: {_F.DRAWS: Car.FOLLOWING, _F.DUE: Car.WAKING},
+    Car.TAPERING: _SLOWING | {_F.LITTLE: Car.TESTING, _F.DUE: Car.TESTING},
+    Car.PROMPTED: {_F.DRAWS: Car.FOLLOWING, _F.STOPPED: Car.FULL, _F.STALLED: Car.ASLEEP},
+    Car.FULL: {_F.DRAWS: Car.FOLLOWING, _F.DUE: Car.PROMPTED},
+    Car.ASLEEP: {_F.DRAWS: Car.FOLLOWING, _F.DUE: Car.PROMPTED},
 }
 """A finding that a state does not list changes nothing."""
 
-_IDLE = (Car.WAKING, Car.FULL, Car.ASLEEP)
+_IDLE = (Car.WAKING, Car.PROMPTED, Car.FULL, Car.ASLEEP)
 _ALL, _MOST = 0.85, 0.72
 """Shares of an offer."""
 _RISE, _FALL, _NOISE = 1.1, 0.87, 0.03
@@ -94,30 +96,35 @@ def observe(table: DeviceTable, row: int, sample: Sample, now: int) -> Finding |
     """Take in a sample, and return the finding if it has moved the car on."""
     state, trial = Car(table.car_state.item(row)), None
     if not sample.hours and (sample.counted_kwh or 0.0) < _RESOLUTION_KWH / 2:
+        table.running[row] = False
         finding = _due(table, row, state, now)
     elif not _draws(sample):
         finding = _idle(table, row, state, sample, now)
     elif state in _IDLE:
         finding = Finding.DRAWS
     else:
-        table.idle_h[row] = 0
+        table.idle_h[row], table.running[row] = 0, True
         if trial := _add_to_trial(table, row, sample):
             finding = _due(table, row, state, now) or _judge(table, row, state, trial)
         else:
             finding = None
     if finding is None or finding not in TRANSITIONS[state]:
         return None
-    _enter(table, row, TRANSITIONS[state][finding], finding, trial, now)
+    table.car_state[row] = TRANSITIONS[state][finding]
+    if trial is None:
+        _mind_rest(table, row, state, finding, now)
+    else:
+        _adopt(table, row, finding, trial, now)
     return finding
 
 
-def model_of(table: DeviceTable, row: int) -> tuple[int, float, int, bool]:
+def model_of(table: DeviceTable, row: int) -> tuple[int, float, int, int]:
     """All that a plan takes from the estimator."""
     return (
         table.cap_milliwatt.item(row),
         table.uptake.item(row),
         table.wakes_milliwatt.item(row),
-        table.car_state.item(row) >= Car.FULL,
+        max(table.car_state.item(row), Car.TAPERING),
     )
 
 
@@ -164,15 +171,16 @@ def _idle(table: DeviceTable, row: int, state: Car, sample: Sample, now: int) ->
     if idle_h < enough_h:
         _add_to_trial(table, row, sample, conclude=False)
         return None
-    if state is not Car.WAKING or idle_h - sample.hours < enough_h:
-        return Finding.NOTHING
-    if idle_h < _PATIENCE_H:
-        return None
-    return Finding.STOPPED if _has_most(table, row) else Finding.STALLED
+    if state is Car.PROMPTED:
+        if idle_h < _PATIENCE_H:
+            return None
+        return Finding.STOPPED if _has_most(table, row) else Finding.STALLED
+    by_itself = table.running.item(row) and not _may_need_more(table, row)
+    return Finding.STOPPED if by_itself and _has_most(table, row) else Finding.NOTHING
 
 
 def _due(table: DeviceTable, row: int, state: Car, now: int) -> Finding | None:
-    if state is Car.CAPPED:
+    if 0 < table.cap_milliwatt.item(row) < table.rated_milliwatt.item(row):
         waiting = table.shortfall_kwh.item(row) > 0
     else:
         waiting = state >= Car.FULL and not table.told_milliwatt.item(row)
@@ -231,17 +239,15 @@ def _has_most(table: DeviceTable, row: int) -> bool:
 # What a state means for the plan
 
 
-def _enter(
-    table: DeviceTable, row: int, state: Car, finding: Finding, trial: _Trial | None, now: int
-) -> None:
-    table.car_state[row] = state
-    if state is Car.CAPPED and trial:
+def _adopt(table: DeviceTable, row: int, finding: Finding, trial: _Trial, now: int) -> None:
+    """A trial has led to the present state."""
+    state = Car(table.car_state.item(row))
+    if state is Car.CAPPED:
         _cap(table, row, trial, now)
-    elif state is not Car.TAPERING:
+    elif state is Car.TAPERING:
+        _keep_offer(table, row, trial, now)
+    else:
         _lift_cap(table, row)
-    if trial is None:
-        _mind_rest(table, row, state, finding, now)
-        return
     if finding not in (Finding.SAME, Finding.HELD, Finding.MORE, Finding.DUE):
         table.held_kw[row] = 0 if state is Car.FOLLOWING else trial.drawn_kw
         table.held_offer_kw[row] = trial.offer_kw
@@ -258,6 +264,13 @@ def _cap(table: DeviceTable, row: int, trial: _Trial, now: int) -> None:
     table.due_again_ms[row] = now + _RETRY_MS
 
 
+def _keep_offer(table: DeviceTable, row: int, trial: _Trial, now: int) -> None:
+    """A higher offer would not slow a taper down."""
+    offer = max(round(trial.offer_kw * KW), table.told_milliwatt.item(row))
+    table.cap_milliwatt[row] = min(offer, table.rated_milliwatt.item(row))
+    table.due_again_ms[row] = now + _RETRY_MS
+
+
 def _lift_cap(table: DeviceTable, row: int) -> None:
     """Offer full power but expect no more than before, or the plan would put the charging off."""
     if cap := table.cap_milliwatt.item(row):
@@ -265,34 +278,39 @@ def _lift_cap(table: DeviceTable, row: int) -> None:
         table.cap_milliwatt[row], table.uptake[row] = 0, max(share, _LEAST_UPTAKE)
 
 
-def _mind_rest(table: DeviceTable, row: int, state: Car, finding: Finding, now: int) -> None:
-    """The car has stopped or started."""
+def _mind_rest(table: DeviceTable, row: int, before: Car, finding: Finding, now: int) -> None:
+    """The car has stopped or started. Only one that has tapered off is full beyond doubt."""
     restart_trial(table, row)
+    _lift_cap(table, row)
     table.held_kw[row] = 0
-    if finding in (Finding.DRAWS, Finding.DUE):
-        table.idle_h[row] = 0
-    elif state is Car.WAKING:
-        _raise_least_offer(table, row)
-    elif state is Car.ASLEEP:
+    if finding is Finding.NOTHING:
+        least = _enough_milliwatt(table, row)
+        least = least if _may_need_more(table, row) else min(least, _THREE_PHASE_MILLIWATT)
+        table.wakes_milliwatt[row] = max(least, table.wakes_milliwatt.item(row))
+    elif finding is Finding.STALLED:
         table.due_again_ms[row] = now + _RETRY_MS
+    elif finding is Finding.STOPPED:
+        last_call = _last_call_ms(table, row)
+        settled = before is Car.TAPERING or (before is Car.PROMPTED and last_call <= now)
+        table.due_again_ms[row] = FOREVER if settled else max(last_call, now + _RETRY_MS)
     else:
-        tapered_off = finding is Finding.NOTHING and _has_most(table, row)
-        table.due_again_ms[row] = FOREVER if tapered_off else _last_call_ms(table, row, now)
+        table.idle_h[row] = 0
 
 
-def _raise_least_offer(table: DeviceTable, row: int) -> None:
+def _enough_milliwatt(table: DeviceTable, row: int) -> int:
     """A car may have a minimum that it has not declared. It is at most what it once drew at."""
     enough = table.drew_milliwatt.item(row) or _THREE_PHASE_MILLIWATT
-    enough = min(enough, table.rated_milliwatt.item(row))
-    if 0 < table.told_milliwatt.item(row) < enough * (1 - _NOISE):
-        table.wakes_milliwatt[row] = enough
+    return int(min(enough, table.rated_milliwatt.item(row)))
 
 
-def _last_call_ms(table: DeviceTable, row: int, now: int) -> int:
+def _may_need_more(table: DeviceTable, row: int) -> bool:
+    return bool(0 < table.told_milliwatt.item(row) < _enough_milliwatt(table, row) * (1 - _NOISE))
+
+
+def _last_call_ms(table: DeviceTable, row: int) -> int:
     """When a car that seems full must be tried again, for the rest to fit if it was not."""
     left_kwh = table.energy_kwh.item(row) / table.efficiency.item(row) - table.metered_kwh.item(row)
     hours = (
         max(left_kwh, 0) * (1 + ALLOWANCE) / (table.rated_milliwatt.item(row) / KW) + _PATIENCE_H
     )
-    moment = table.departure_ms.item(row) - table.early_ms.item(row) - round(hours * HOUR_MS)
-    return moment if moment > now else FOREVER
+    return int(table.departure_ms.item(row) - table.early_ms.item(row) - hours * HOUR_MS)

@@ -8,7 +8,7 @@ from gridflockd.control.fleet.table import DeviceTable
 
 _FALSE_START_MS = 600_000
 """A session that is over sooner was a mistake or a test, and says nothing about departures."""
-_ON_TIME_MS = 60_000
+_ON_TIME_MS = 300_000
 _TELLING_KWH = 1.0
 _MOST_SLOWNESS = 2.0
 

@@ -63,6 +63,8 @@ def take(
     estimate_kwh = measured_kwh
     if estimate_kwh is None:
         estimate_kwh = _rough_kwh(table, row, power_kw, expected_kwh, asked, hours)
+    elif table.measured_kw.item(row) == 0:  # It may have woken only just now.
+        estimate_kwh = 0.0
     interval = registers.Interval(at, hours, asked.kwh, estimate_kwh, power_kw is not None)
     trust, model = table.register_state.item(row), car_model.model_of(table, row)
     credit_kwh, counted_kwh = registers.advance(table, row, reading, interval)

@@ -78,13 +78,13 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         demand_kw=snapshot.conditions.demand_kw + leftover.others_kw,
     )
     needs = Needs.of(table, rows, now)
-    stages = stages_of(snapshot, rows, needs)
+    old = table.pieces.load(table.target[rows]).clip(now)
+    stages = stages_of(snapshot, rows, needs, old)
     expected_kw = np.zeros(len(conditions.demand_kw))
     if snapshot.coming is not None and method != "fallback":
         expected_kw, conditions = expected_load(
             snapshot, snapshot.coming, conditions, stages.wished()
         )
-    old = table.pieces.load(table.target[rows]).clip(now)
     rounds = Rounds(snapshot, conditions, rows, old, expected_kw, method)
     result = rounds.schedule(stages)
     last_call, planned = result.calls[-1], result.pieces

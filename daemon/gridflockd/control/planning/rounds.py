@@ -11,16 +11,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import FOREVER, KW, NO_PIECES, Floats, Ints, Pieces
+from gridflockd.control.base.curves import FOREVER, KW, NO_PIECES, Flags, Floats, Ints, Pieces
 from gridflockd.control.fleet import energy
+from gridflockd.control.fleet.states import Car
 from gridflockd.control.planning.margins import margin_ms, tie_break
 from gridflockd.control.planning.request import Needs, plan_fleet, running_state
 from gridflockd.control.planning.rounding import whole_numbers
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Parts, Stage, Stages
+from gridflockd.control.planning.steadiness import steady_powers
 from gridflockd.control.signals.signals import Conditions
 
-_MOST_CALLS = 4
+_MOST_CALLS = 5
 
 
 @dataclass(slots=True)
@@ -35,17 +37,22 @@ class Scheduled:
     """The end of the first stage that is too short. What it leaves undone is to go on at once."""
 
 
-def stages_of(snapshot: Snapshot, rows: Ints, needs: Needs) -> Stages:
+def stages_of(snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces) -> Stages:
     table = snapshot.table
     stored_kwh = energy.target_kwh(table, rows) - needs.energy_kwh
-    return Stages.of(
+    prompted = table.car_state[rows] == Car.PROMPTED
+    stages = Stages.of(
         needs,
         table.priority[rows],
         table.departure_ms[rows],
-        margin_ms(snapshot.settings, table, rows),
+        np.where(prompted, FOREVER, margin_ms(snapshot.settings, table, rows)),
         np.where(table.reserve_kwh[rows] > 0, table.reserve_kwh[rows] - stored_kwh, 0.0),
         table.precondition_ms[rows],
     )
+    if not (stages.deadline_ms < FOREVER).any():
+        return stages
+    power, until = steady_powers(snapshot, rows, needs, old)
+    return stages.steadied(power, snapshot.now, until)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +66,6 @@ class Rounds:
 
     def schedule(self, stages: Stages) -> Scheduled:
         table, count = self.snapshot.table, len(self.rows)
-        top = self.conditions.tree.top[table.node[self.rows]]
         chosen = np.ones(count, dtype=bool)
         whole = Scheduled(NO_PIECES, np.zeros(count), np.zeros(count), [])
         while chosen.any():
@@ -68,12 +74,24 @@ class Rounds:
             parts, kept = stages.parts(chosen), whole.pieces[~chosen[whole.pieces.owner]]
             result = self._call(parts, kept)
             self._gather(whole, parts, result, kept)
-            stages, moved = stages.give_way(
-                parts, result.shortfall_kwh, table.min_milliwatt[self.rows]
-            )
-            chosen = moved | (np.isin(top, top[moved]) & (top >= 0))
-            chosen &= len(whole.calls) < _MOST_CALLS
+            missing_kwh = result.shortfall_kwh * (result.shortfall_kwh > energy.NEGLIGIBLE_KWH)
+            crowded = missing_kwh > parts.needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH
+            if not missing_kwh.any() or len(whole.calls) == _MOST_CALLS:
+                break
+            short_kwh = np.zeros((len(Stage), count))
+            short_kwh[parts.stage, parts.car] = missing_kwh
+            steady = self._rivals(parts.car[crowded]) & (stages.steady_milliwatt > 0)
+            easing = self._rivals(steady.nonzero()[0])
+            stages, moved = stages.give_way(short_kwh, easing, table.min_milliwatt[self.rows])
+            chosen = self._rivals(moved.nonzero()[0])
         return whole
+
+    def _rivals(self, cars: Ints) -> Flags:
+        """These cars, and all that share a limit with one of them."""
+        top = self.conditions.tree.top[self.snapshot.table.node[self.rows]]
+        rivals: Flags = np.isin(top, top[cars]) & (top >= 0)
+        rivals[cars] = True
+        return rivals
 
     def _call(self, parts: Parts, kept: Pieces) -> gridflock.Schedule:
         snapshot, conditions, needs = self.snapshot, self.conditions, parts.needs

@@ -1,7 +1,10 @@
 """A stay in stages, each of which is a device of its own to the scheduler.
 
-    now | reserve | main | late | departure
+    now | opening | main | late | departure
                          | preheat, if there is no late stage
+
+The opening stores a reserve, or keeps a car at its present power. The main stage ends at the
+margin.
 
 Stages never overlap, so together they keep to the car's rating. A stage that ends at the departure
 is firm, and firm stages are served before all others. The others are wishes: what does not fit in
@@ -29,19 +32,19 @@ from gridflockd.control.base.inputs import MAX_PRIORITY
 from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.planning.request import Needs
 
+_LEAST_RESERVE_KWH = 0.05
 _RANK_STEP = 2 * MAX_PRIORITY + 1
-_SLIPPAGE_KWH = 0.01
-"""A wish that is short by less is left so until the next plan."""
 
 
 class Stage(IntEnum):
     MAIN = 0
-    RESERVE = 1
+    OPENING = 1
     LATE = 2
     PREHEAT = 3
 
 
 class _Rank(IntEnum):
+    STEADY = -5
     PREHEAT = -4
     OVERDUE = -3
     BY_MARGIN = -2
@@ -71,10 +74,11 @@ class Stages:
 
     needs: Needs
     priority: Ints
-    departure_ms: Ints
-    reserve_kwh: Floats
-    reserve_end_ms: Ints
-    """Zero without a reserve."""
+    opening_kwh: Floats
+    opening_end_ms: Ints
+    """Zero without an opening."""
+    steady_milliwatt: Ints
+    """The power of an opening that is not a reserve."""
     deadline_ms: Ints
     """FOREVER without a margin."""
     late_kwh: Floats
@@ -92,24 +96,44 @@ class Stages:
     ) -> Stages:
         """A car that cannot be full by its margin has just the time that it needs, from now."""
         reserve_kwh = np.minimum(reserve_kwh, needs.energy_kwh) * ~needs.overdue
-        reserve_kwh[reserve_kwh < _SLIPPAGE_KWH] = 0
+        reserve_kwh[reserve_kwh < _LEAST_RESERVE_KWH] = 0
         reserve_end = _stored_by_ms(needs, reserve_kwh) if reserve_kwh.any() else 0 * departure_ms
         deadline = np.full(len(margin_ms), FOREVER)
         if margin_ms.any():
             soonest = _stored_by_ms(needs, needs.energy_kwh)
-            wished = np.maximum(departure_ms - margin_ms, soonest + 1)
+            wished = np.maximum(departure_ms - margin_ms, soonest).clip(0)
             deadline = np.where((wished < departure_ms) & ~needs.overdue, wished, FOREVER)
         preheat = np.where(precondition_ms > 0, departure_ms - precondition_ms, FOREVER)
-        no_late = np.zeros(len(margin_ms))
+        none = np.zeros_like(margin_ms)
         return Stages(
-            needs, priority, departure_ms, reserve_kwh, reserve_end, deadline, no_late, preheat
+            needs, priority, reserve_kwh, reserve_end, none, deadline, np.zeros(len(none)), preheat
+        )
+
+    def steadied(self, power_milliwatt: Ints, now: int, until: int) -> Stages:
+        """These powers are kept by the cars that are still full by their margins that way."""
+        if not power_milliwatt.any():
+            return self
+        needs, count = self.needs, len(power_milliwatt)
+        hours = needs.windows.clip(now, until).hours(count)
+        kept_kwh = np.minimum(hours * power_milliwatt / KW * needs.stored_share, needs.energy_kwh)
+        later = replace(needs, windows=needs.windows.clip(until, self.deadline_ms))
+        steady = (kept_kwh > 0) & (kept_kwh + later.possible_kwh() >= needs.energy_kwh)
+        steady &= (self.deadline_ms < FOREVER) & (self.opening_kwh == 0)
+        full_ms = _stored_by_ms(
+            replace(needs, power_milliwatt=power_milliwatt.clip(1)), needs.energy_kwh
+        )
+        return replace(
+            self,
+            opening_kwh=np.where(steady, kept_kwh, self.opening_kwh),
+            opening_end_ms=np.where(steady, np.minimum(full_ms, until), self.opening_end_ms),
+            steady_milliwatt=power_milliwatt * steady,
         )
 
     def parts(self, chosen: Flags) -> Parts:
         needs, staged = self.needs, self.deadline_ms < FOREVER
         late = self.late_kwh > 0
         preheat_ms = np.maximum(self.preheat_ms, self.deadline_ms)
-        members = [chosen, self.reserve_kwh > 0, late, (preheat_ms < FOREVER) & ~late]
+        members = [chosen, self.opening_kwh > 0, late, (preheat_ms < FOREVER) & ~late]
         cars = [(chosen & member).nonzero()[0] for member in members]
         car, stage = np.concatenate(cars), np.arange(len(cars)).repeat([len(c) for c in cars])
 
@@ -121,16 +145,19 @@ class Stages:
                 ]
             )
 
-        start = each(self.reserve_end_ms, 0, self.deadline_ms, preheat_ms)
-        end = each(self.deadline_ms, self.reserve_end_ms, FOREVER, FOREVER)
+        start = each(self.opening_end_ms, 0, self.deadline_ms, preheat_ms)
+        end = each(self.deadline_ms, self.opening_end_ms, FOREVER, FOREVER)
         main_rank = np.select([needs.overdue, staged], [_Rank.OVERDUE, _Rank.BY_MARGIN], _Rank.FIRM)
-        rank = each(main_rank, _Rank.RESERVE, _Rank.FIRM, _Rank.PREHEAT)
-        main_kwh = np.maximum(needs.energy_kwh - self.reserve_kwh - self.late_kwh, 0)
+        opening_rank = np.where(self.steady_milliwatt > 0, _Rank.STEADY, _Rank.RESERVE)
+        rank = each(main_rank, opening_rank, _Rank.FIRM, _Rank.PREHEAT)
+        steady = each(0, self.steady_milliwatt, 0, 0)
+        main_kwh = np.maximum(needs.energy_kwh - self.opening_kwh - self.late_kwh, 0)
+        main_kwh[main_kwh < NEGLIGIBLE_KWH / 10] = 0
         split = Needs(
-            each(main_kwh, self.reserve_kwh, self.late_kwh, 0),
+            each(main_kwh, self.opening_kwh, self.late_kwh, 0),
             needs.stored_share[car],
-            needs.power_milliwatt[car],
-            needs.least_milliwatt[car],
+            np.where(steady > 0, steady, needs.power_milliwatt[car]),
+            np.where(steady > 0, steady, needs.least_milliwatt[car]),
             _cut(needs.windows, car, stage, start, end),
             needs.overdue[car],
         )
@@ -145,41 +172,48 @@ class Stages:
         return replace(self.needs, windows=self.needs.windows.clip(0, self.deadline_ms))
 
     def give_way(
-        self, parts: Parts, shortfall_kwh: Floats, min_milliwatt: Ints
+        self, short_kwh: Floats, easing: Flags, min_milliwatt: Ints
     ) -> tuple[Stages, Flags]:
-        """The stages once what did not fit has moved on, and the cars for which they differ.
+        """The next stages to try, and the cars for which they differ.
 
-        A car whose late stage does not fit has no margin to spare, and is planned whole. One that
-        gets nothing at the least offer that it is believed to need goes back to `min_milliwatt`.
+        `short_kwh` is by stage and car, and among the `easing` cars only steadiness is given up.
+        Elsewhere what did not fit moves on a stage, and a car whose last stage does not fit is
+        planned whole. One that gets nothing at the least offer that it is believed to need goes
+        back to `min_milliwatt`.
         """
-        short = np.zeros((len(Stage), len(self.priority)))
-        short[parts.stage, parts.car] = shortfall_kwh * (shortfall_kwh > _SLIPPAGE_KWH)
-        needs, missing_kwh = self.needs, short[: Stage.PREHEAT].sum(axis=0)
-        starved = (needs.least_milliwatt > min_milliwatt) & (missing_kwh > 0.99 * needs.energy_kwh)
-        short[:, starved] = 0
+        needs, steady = self.needs, easing & (self.steady_milliwatt > 0)
+        starved = short_kwh[: Stage.PREHEAT].sum(axis=0) > 0.99 * needs.energy_kwh
+        starved &= needs.least_milliwatt > min_milliwatt
         least = np.where(starved, min_milliwatt, needs.least_milliwatt)
-        overflow_kwh = short[Stage.MAIN] * (self.deadline_ms < FOREVER)
-        reserve_kwh = self.reserve_kwh - short[Stage.RESERVE]
-        reserve_kwh[reserve_kwh < NEGLIGIBLE_KWH] = 0
+        short_kwh = short_kwh * ~(starved | easing)
+        overflow_kwh = short_kwh[Stage.MAIN] * (self.deadline_ms < FOREVER)
         moved = replace(
             self,
             needs=replace(needs, least_milliwatt=least),
-            reserve_kwh=reserve_kwh,
-            reserve_end_ms=self.reserve_end_ms * (reserve_kwh > 0),
+            opening_kwh=self.opening_kwh - short_kwh[Stage.OPENING],
             late_kwh=self.late_kwh + overflow_kwh,
         )
-        pressed = short[Stage.LATE] > 0
-        differ = (overflow_kwh > 0) | (short[Stage.RESERVE] > 0) | pressed | starved
-        return moved.whole(pressed), differ
+        pressed = (short_kwh[Stage.MAIN] > overflow_kwh) & (self.opening_kwh > 0)
+        pressed |= short_kwh[Stage.LATE] > 0
+        differ = (overflow_kwh > 0) | (short_kwh[Stage.OPENING] > 0) | pressed | starved | steady
+        return moved._without_opening(steady | (moved.opening_kwh < NEGLIGIBLE_KWH)).whole(
+            pressed
+        ), differ
 
     def whole(self, cars: Flags) -> Stages:
         """These cars have only their main stage."""
         return replace(
-            self,
-            reserve_kwh=self.reserve_kwh * ~cars,
-            reserve_end_ms=self.reserve_end_ms * ~cars,
+            self._without_opening(cars),
             deadline_ms=np.where(cars, FOREVER, self.deadline_ms),
             late_kwh=self.late_kwh * ~cars,
+        )
+
+    def _without_opening(self, cars: Flags) -> Stages:
+        return replace(
+            self,
+            opening_kwh=self.opening_kwh * ~cars,
+            opening_end_ms=self.opening_end_ms * ~cars,
+            steady_milliwatt=self.steady_milliwatt * ~cars,
         )
 
 
@@ -198,7 +232,7 @@ def _stored_by_ms(needs: Needs, energy_kwh: Floats) -> Ints:
     """When each car can have stored so much at the soonest: zero for nothing, FOREVER for never."""
     windows = needs.windows
     hours = energy_kwh / needs.stored_share / (needs.power_milliwatt / KW)
-    needed = np.ceil(np.minimum(hours * HOUR_MS, FOREVER)).astype(np.int64)[windows.owner]
+    needed = np.floor(np.minimum(hours * HOUR_MS, FOREVER)).astype(np.int64)[windows.owner]
     spare = windows.end - windows.start
     if not np.array_equal(windows.owner, np.arange(len(hours))):
         spare = running_sums(windows.owner, spare)

@@ -73,6 +73,7 @@ def _behaviour(table: DeviceTable, row: int) -> str | None:
         Car.CAPPED: f"It takes only {uptake * cap_kw:.3g} kW, so it is offered {cap_kw:.3g} kW.",
         Car.LAGGING: f"It takes {uptake:.0%} of its offer, and is asked for that much more.",
         Car.TAPERING: "Its power is tapering off.",
+        Car.PROMPTED: "It has ignored its offer, so it gets full power to wake it.",
         Car.FULL: "The car draws nothing more and seems full, so others may have its room.",
         Car.ASLEEP: "The car draws nothing, so it is offered the room that others leave.",
     }.get(Car(table.car_state.item(row)))
