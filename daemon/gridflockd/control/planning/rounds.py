@@ -44,6 +44,7 @@ def stages_of(snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces) -> Stag
     stages = Stages.of(
         needs,
         table.priority[rows],
+        snapshot.conditions.tree.top[table.node[rows]],
         table.departure_ms[rows],
         np.where(prompted, FOREVER, margin_ms(snapshot.settings, table, rows)),
         np.where(table.reserve_kwh[rows] > 0, table.reserve_kwh[rows] - stored_kwh, 0.0),

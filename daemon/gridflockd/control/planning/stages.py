@@ -32,7 +32,9 @@ from gridflockd.control.base.inputs import MAX_PRIORITY
 from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.planning.request import Needs
 
+_PLACES = 16
 _LEAST_RESERVE_KWH = 0.05
+_SHORTEST_H = 1 / 60
 _RANK_STEP = 2 * MAX_PRIORITY + 1
 
 
@@ -74,6 +76,9 @@ class Stages:
 
     needs: Needs
     priority: Ints
+    place: Ints
+    """In the queue of those that share a limit. Wishes are met one after another, since shares of
+    them would each leave a remainder, and those ever smaller ones."""
     opening_kwh: Floats
     opening_end_ms: Ints
     """Zero without an opening."""
@@ -89,14 +94,16 @@ class Stages:
     def of(
         needs: Needs,
         priority: Ints,
+        top: Ints,
         departure_ms: Ints,
         margin_ms: Ints,
         reserve_kwh: Floats,
         precondition_ms: Ints,
     ) -> Stages:
         """A car that cannot be full by its margin has just the time that it needs, from now."""
-        reserve_kwh = np.minimum(reserve_kwh, needs.energy_kwh) * ~needs.overdue
-        reserve_kwh[reserve_kwh < _LEAST_RESERVE_KWH] = 0
+        wanting = (reserve_kwh >= _LEAST_RESERVE_KWH) & ~needs.overdue
+        least_kwh = _SHORTEST_H * needs.power_milliwatt / KW * needs.stored_share
+        reserve_kwh = np.minimum(np.maximum(reserve_kwh, least_kwh), needs.energy_kwh) * wanting
         reserve_end = _stored_by_ms(needs, reserve_kwh) if reserve_kwh.any() else 0 * departure_ms
         deadline = np.full(len(margin_ms), FOREVER)
         if margin_ms.any():
@@ -105,8 +112,17 @@ class Stages:
             deadline = np.where((wished < departure_ms) & ~needs.overdue, wished, FOREVER)
         preheat = np.where(precondition_ms > 0, departure_ms - precondition_ms, FOREVER)
         none = np.zeros_like(margin_ms)
+        place = _places(top, departure_ms, (deadline < FOREVER) | (reserve_kwh > 0))
         return Stages(
-            needs, priority, reserve_kwh, reserve_end, none, deadline, np.zeros(len(none)), preheat
+            needs,
+            priority,
+            place,
+            reserve_kwh,
+            reserve_end,
+            none,
+            deadline,
+            np.zeros(len(none)),
+            preheat,
         )
 
     def steadied(self, power_milliwatt: Ints, now: int, until: int) -> Stages:
@@ -164,8 +180,9 @@ class Stages:
         if len(cars[Stage.PREHEAT]):
             heat_kwh = np.where(stage == Stage.PREHEAT, split.possible_kwh(), split.energy_kwh)
             split = replace(split, energy_kwh=heat_kwh)
-        own = self.priority[car] * ~split.overdue
-        return Parts(car, stage, start, end, own + rank * _RANK_STEP, split)
+        own = self.priority[car] * ~split.overdue + rank * _RANK_STEP
+        queued = (rank == _Rank.BY_MARGIN) | (rank == _Rank.RESERVE)
+        return Parts(car, stage, start, end, own * _PLACES - self.place[car] * queued, split)
 
     def wished(self) -> Needs:
         """The needs, within the margins."""
@@ -215,6 +232,15 @@ class Stages:
             opening_end_ms=self.opening_end_ms * ~cars,
             steady_milliwatt=self.steady_milliwatt * ~cars,
         )
+
+
+def _places(top: Ints, departure_ms: Ints, wishing: Flags) -> Ints:
+    """By departure, under each top limit. The last place is shared."""
+    cars = (wishing & (top >= 0)).nonzero()[0]
+    cars = cars[departure_ms[cars].argsort(kind="stable")]
+    places = np.zeros(len(top), dtype=np.int64)
+    places[cars] = np.minimum(running_sums(top[cars], np.ones_like(cars)), _PLACES) - 1
+    return places
 
 
 def _cut(pieces: Pieces, car: Ints, stage: Ints, start_ms: Ints, end_ms: Ints) -> Pieces:
