@@ -2,7 +2,8 @@
 
 The audit asks what would happen if the daemon died at that moment: the schedules that devices
 hold, and then their fallbacks, must fit every limit for all time. The daemon also really does die,
-in the middle of a batch, and plans are adopted late, fail, and run beside each other.
+in the middle of a batch, cars follow each reduction late, and plans are adopted late, fail, and run
+beside each other.
 """
 
 import math
@@ -12,7 +13,8 @@ from collections import Counter
 
 import pytest
 
-from control.rig import HOUR, Rig, allowance, iso, pieces, power_at, seconds
+from control.late import prospect
+from control.rig import HOUR, Rig, iso, pieces, power_at, seconds
 from gridflockd.protocol.setpoints import setpoint_messages
 
 SITES = {
@@ -37,12 +39,14 @@ class Life:
             overstay_hours=rng.choice([0, 1]),
             min_on_minutes=rng.choice([0, 10]),
             tie_break=rng.choice(["flattest", "earliest"]),
+            reaction_seconds=(15, 0, 90)[seed % 3],
         )
         self.rig.audit = self.audit
         self.limits = {site: [] for site in SITES}
         self.terms = {}
         self.metered = set()
         self.jobs = []
+        self.surprised = 0
         self.allowed_before = {}
         self.seen = Counter()
 
@@ -56,19 +60,21 @@ class Life:
         return max(limit_kw - SITES[site].get("demand_kw", 0), 0)
 
     def loads(self):
-        """For each site, the stretches that the devices under it hold."""
+        """For each site, the stretches that the devices under it hold, followed late."""
         rig = self.rig
+        draws = {device: prospect(rig, device) for device in rig.holding}
         return {
-            site: [each for device in rig.under(site) for each in allowance(rig.holding[device])]
+            site: [each for device in rig.under(site) for each in draws[device]]
             for site in [None, *SITES]
         }
 
-    def overloads(self, loads):
+    def overloads(self, loads, since=0):
+        now = max(round(self.rig.now, 3), since)
         for site, stretches in loads.items():
             edges = [edge for each in stretches + self.limits.get(site, []) for edge in each[:2]]
             for moment in {
-                self.rig.now,
-                *(edge for edge in edges if self.rig.now < edge < math.inf),
+                now,
+                *(edge for edge in edges if now < edge < math.inf),
             }:
                 if power_at(stretches, moment) > self.room_kw(site, moment) + 1e-9:
                     yield site, moment
@@ -97,7 +103,8 @@ class Life:
             self.finish_a_job()
         rig.settle()
         if not rig.deaf:
-            assert not list(self.overloads(self.loads()))
+            reacted = round(self.surprised + rig.settings.reaction_seconds, 3)
+            assert not list(self.overloads(self.loads(), reacted))
             for site in [None, *SITES]:
                 simple_kw = sum(rig.holding[device]["power_kw"] for device in rig.under(site))
                 assert simple_kw <= self.room_kw(site, rig.now) + 1e-9
@@ -150,6 +157,7 @@ class Life:
         site, start = rng.choice(sorted(SITES)), rig.now + rng.choice([0, 0, rng.randrange(7200)])
         end, kw = start + rng.randrange(60, 20_000), rng.choice([0, 5, 9.5, 14, 40])
         rig.send(f"sites/{site}/limit", [{"start": iso(start), "end": iso(end), "value": kw}])
+        self.surprised = rig.now
         self.limits[site].append((seconds(iso(start)), seconds(iso(end)), kw))
 
     def change_the_prices(self):
@@ -182,6 +190,7 @@ class Life:
             self.rig.deaf.discard(device)
             self.rig.holding[device] = self.rig.retained[device]
             self.metered.add(device)
+            self.surprised = self.rig.now
         self.read_meters()
 
     def pass_time(self, duration=None):

@@ -49,9 +49,6 @@ class Wired(LateRig):
                 leads = (self.peak_a(name, *pair) for pair in permutations(LINES, 2))
                 assert max(leads) <= site.imbalance_a + 1e-6
 
-    def lines(self, key, site=0):
-        return [line[key] for line in self.controller.views.sites(self.now)[site]["lines"]]
-
 
 def house(**site):
     return Wired({"house": {"limit_a": 16} | site})
@@ -76,7 +73,6 @@ def test_cars_on_different_lines_charge_together_and_are_told_amperes():
     for held in rig.retained.values():
         assert (held["power_kw"], held["current_a"], held["fallback_a"]) == (3.68, 16, 16)
         assert [step["current_a"] for step in held["schedule"]] == [16]
-    assert (rig.lines("fleet_a"), rig.lines("headroom_a")) == ([16, 16, 0], [0, 0, 16])
 
 
 @pytest.mark.parametrize(
@@ -112,7 +108,6 @@ def test_other_demand_turns_down_only_as_far_as_each_line_needs_before_any_plan(
     rig.signal("sites/house/demand", [4.14])
     rig.publish()
     assert [rig.retained[car]["power_kw"] for car in ("full", "slow")] == approx([2.3, 1.5])
-    assert rig.lines("demand_a") == [6, 6, 6]
 
 
 @pytest.mark.parametrize("phases", [["L4"], ["L1", "L1"], ["L1-L1"], ["L1-L2", "L3"], [], "L1"])

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridflockd.control.base.curves import KW, Floats, Ints
+from gridflockd.control.base.curves import KW, Flags, Floats, Ints
 
 LINES = ("L1", "L2", "L3")
 PAIRS = ((0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1))
@@ -56,12 +56,21 @@ def line_shares(
     low for fast charging, it then hangs between two lines.
     """
     across = voltage_v / between_v
-    single = rated_milliwatt / KW * 1000 <= _MOST_SINGLE_PHASE_A * voltage_v
-    balanced = ~single & (voltage_v >= _LOWEST_THREE_PHASE_V)
+    single = _fits_one_line(rated_milliwatt, voltage_v)
+    balanced = is_three_phase(rated_milliwatt, voltage_v)
     named = np.where(wiring & BETWEEN, across, 1 / _LINES_USED[wiring]) * _USES[:, wiring]
     most = np.where(wiring == UNNAMED, np.select([single, balanced], [1, 1 / 3], across), named)
     least = np.where(wiring == UNNAMED, balanced / 3, named)
     return np.vstack([most, *(np.maximum(most[high] - least[low], 0) for high, low in PAIRS)])
+
+
+def is_three_phase(rated_milliwatt: Ints, voltage_v: Floats) -> Flags:
+    """Whether a device of this rating must load the three lines evenly."""
+    return ~_fits_one_line(rated_milliwatt, voltage_v) & (voltage_v >= _LOWEST_THREE_PHASE_V)
+
+
+def _fits_one_line(rated_milliwatt: Ints, voltage_v: Floats) -> Flags:
+    return rated_milliwatt / KW * 1000 <= _MOST_SINGLE_PHASE_A * voltage_v
 
 
 def amperes_per_kw(wiring: Ints, voltage_v: Floats, between_v: Floats) -> Floats:

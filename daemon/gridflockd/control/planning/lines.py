@@ -1,23 +1,46 @@
 """The limits on single lines, in the scheduler's terms."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Floats, keys_of
-from gridflockd.control.base.phases import BETWEEN, LINES, PAIRS, WHOLE
+from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Floats, Ints, keys_of
+from gridflockd.control.base.phases import (
+    ALL_LINES,
+    BETWEEN,
+    LINES,
+    PAIRS,
+    UNNAMED,
+    WHOLE,
+    is_three_phase,
+)
 from gridflockd.control.base.sites import CURRENTS, IMBALANCES, SiteTree
+from gridflockd.control.fleet.columns import Columns
 from gridflockd.control.signals.signals import Conditions
 
 
-def line_terms(
-    conditions: Conditions, relevant: Flags, devices: gridflock.Devices | None
-) -> list[dict[str, Any]]:
-    """For each site, the fields of `gridflock.Site` that describe its lines."""
+def scheduled_phases(tree: SiteTree, table: Columns, rows: Ints) -> Ints | None:
+    """The scheduler judges unnamed phases by the power that it is given, which may be less than
+    the rating. So a device that is three-phase by its rating is named as such."""
+    if not tree.has_lines:
+        return None
+    wiring, nodes = table.wiring[rows], table.node[rows]
+    balanced = is_three_phase(table.rated_milliwatt[rows], tree.voltage_v[nodes])
+    return np.where((wiring == UNNAMED) & balanced, ALL_LINES, wiring)
+
+
+def with_lines(
+    sites: dict[str, gridflock.Site],
+    conditions: Conditions,
+    relevant: Flags,
+    devices: gridflock.Devices | None,
+) -> dict[str, gridflock.Site]:
+    """The sites with their voltages, and the `relevant` ones with the room on each line."""
     tree = conditions.tree
     if not tree.has_lines:
-        return [{}] * tree.root
+        return sites
     terms: list[dict[str, Any]] = [{"voltage_v": v} for v in _voltages(tree, devices).tolist()]
     bounded = tree.bounded.reshape(-1, tree.size) & relevant
     for node in bounded[CURRENTS.start].nonzero()[0].tolist():
@@ -28,7 +51,8 @@ def line_terms(
     ]
     for node in bounded[IMBALANCES.start].nonzero()[0].tolist():
         terms[node]["imbalance_a"] = [_amperes(conditions, node, kinds) for kinds in leads]
-    return terms
+    named = zip(tree.names, terms, strict=False)
+    return sites | {name: replace(sites[name], **own) for name, own in named}
 
 
 def _amperes(conditions: Conditions, node: int, kinds: list[int]) -> gridflock.Steps | float:

@@ -13,6 +13,7 @@ from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import Columns
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.planning.forecast import Cohorts, look_ahead
+from gridflockd.control.planning.lines import with_lines
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.signals.signals import Conditions
 
@@ -42,6 +43,7 @@ def plan_fleet(
         )
         for node, (name, site) in enumerate(settings.sites.items())
     }
+    sites = with_lines(sites, conditions, relevant, devices)
     horizon = gridflock.Horizon(
         edges_h=_hours(conditions, edges),
         demand_kw=conditions.demand_kw,

@@ -14,6 +14,7 @@ import gridflock
 from gridflockd.control.base.curves import FOREVER, KW, NO_PIECES, Flags, Floats, Ints, Pieces
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.states import Car
+from gridflockd.control.planning.lines import scheduled_phases
 from gridflockd.control.planning.margins import margin_ms, tie_break
 from gridflockd.control.planning.request import Needs, plan_fleet, running_state
 from gridflockd.control.planning.rounding import whole_numbers
@@ -111,6 +112,7 @@ class Rounds:
                 min_power_kw=needs.least_milliwatt / KW,
                 priority=parts.priority,
                 efficiency=needs.stored_share,
+                phases=scheduled_phases(conditions.tree, snapshot.table, rows),
             ),
             running=running_state(snapshot, rows, parts.cut(self.old), current),
             expected_kw=self.expected_kw,
