@@ -47,6 +47,7 @@ class Life:
         self.metered = set()
         self.jobs = []
         self.surprised = 0
+        self.waiting_since = math.inf
         self.allowed_before = {}
         self.seen = Counter()
 
@@ -113,8 +114,11 @@ class Life:
             reason for reason in status["reasons"] if "failed" in reason and "overrun" not in reason
         ]
         assert len(rig.retained) == status["devices"]
-        if not status["silent"] and not rig.deaf:
-            assert status["unsent"] == 0
+        waiting = status["unsent"] and not status["silent"] and not rig.deaf
+        self.waiting_since = min(self.waiting_since, rig.now) if waiting else math.inf
+        if waiting:
+            assert rig.now - self.waiting_since < rig.settings.reaction_seconds
+        elif not status["silent"] and not rig.deaf:
             assert all(seconds(held["valid_until"]) > rig.now for held in rig.retained.values())
 
     # What can happen
@@ -271,3 +275,9 @@ def test_the_audit_notices_a_controller_without_its_handover(monkeypatch):
     with pytest.raises(AssertionError):
         for seed in range(10):
             Life(seed).live(80)
+
+
+def test_the_audit_notices_a_controller_that_expects_cars_to_react_at_once(monkeypatch):
+    monkeypatch.setattr("gridflockd.control.base.settings.Settings.reaction_ms", 0)
+    with pytest.raises(AssertionError):
+        Life(0).live(80)

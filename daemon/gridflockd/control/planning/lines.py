@@ -79,4 +79,5 @@ def _voltages(tree: SiteTree, devices: gridflock.Devices | None) -> Floats:
     if devices is not None and isinstance(devices.phases, np.ndarray):
         to_neutral = np.asarray(devices.site)[devices.phases & BETWEEN == 0]
         only_between = ~np.isin(np.arange(tree.size), to_neutral)
-    return np.where(only_between, by_lines, np.minimum(by_lines, tree.voltage_v)).round(9)
+    voltages: Floats = np.where(only_between, by_lines, np.minimum(by_lines, tree.voltage_v))
+    return voltages.round(9)
