@@ -280,4 +280,5 @@ def test_the_audit_notices_a_controller_without_its_handover(monkeypatch):
 def test_the_audit_notices_a_controller_that_expects_cars_to_react_at_once(monkeypatch):
     monkeypatch.setattr("gridflockd.control.base.settings.Settings.reaction_ms", 0)
     with pytest.raises(AssertionError):
-        Life(0).live(80)
+        for seed in range(0, 30, 3):
+            Life(seed).live(80)

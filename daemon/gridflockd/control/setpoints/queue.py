@@ -91,8 +91,11 @@ class SetpointQueue:
             self._table.silent[rows] = True
 
     def regain_contact(self, rows: Ints, now: int) -> None:
+        """These devices may have had their latest setpoint only now."""
+        before = self._allowances.reserved(rows, now)
         with self._allowances.changing(rows, now):
             self._table.silent[rows], self._table.superseded[rows] = False, 0
+            self.reactions.replacing(rows, before, 0 * rows, now)
 
     def step_back(self, rows: Ints, before: int, now: int) -> None:
         self._table.steady_ms[rows] = now

@@ -20,7 +20,7 @@ CONFIRM_MS = 30_000
 
 
 class Reactions:
-    """`issued` and `replacing` leave it to the queue to tell the allowances."""
+    """`replacing` leaves it to the queue to tell the allowances."""
 
     def __init__(self, table: DeviceTable, allowances: Allowances, reaction_ms: int) -> None:
         self._table = table
