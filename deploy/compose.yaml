@@ -32,6 +32,44 @@ services:
     stop_grace_period: 60s
     restart: unless-stopped
 
+  # OCPP gateways, on ports 9000 and up: docker compose --profile ocpp up -d --scale ocpp=2
+  ocpp:
+    profiles: [ocpp]
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    command: [ocpp]
+    environment:
+      GRIDFLOCK_CONFIG: /etc/gridflock/gridflock.toml
+      GRIDFLOCK_BROKER: mqtt://mosquitto:1884
+      GRIDFLOCK_BROKER_USERNAME: ocpp
+      GRIDFLOCK_BROKER_PASSWORD_FILE: /run/secrets/ocpp-broker-password
+      GRIDFLOCK_DATABASE: postgresql://gridflock@postgres/gridflock
+      GRIDFLOCK_DATABASE_PASSWORD_FILE: /run/secrets/database-password
+      GRIDFLOCK_OCPP: 0.0.0.0:9000
+      GRIDFLOCK_OCPP_CERT_FILE: /etc/gridflock/server.crt
+      GRIDFLOCK_OCPP_KEY_FILE: /etc/gridflock/server.key
+    secrets: [ocpp-broker-password, database-password]
+    volumes:
+      - ./gridflock.toml:/etc/gridflock/gridflock.toml:ro
+      - ./secrets/server.crt:/etc/gridflock/server.crt:ro
+      - ./secrets/server.key:/etc/gridflock/server.key:ro
+      - ./secrets/stations:/etc/gridflock/stations:ro
+    ports: ["9000-9009:9000"]
+    networks: [default, database]
+    depends_on:
+      mosquitto:
+        condition: service_started
+      postgres:
+        condition: service_healthy
+    healthcheck:
+      test: ["CMD", "python", "-c", "import socket; socket.create_connection(('127.0.0.1', 9000))"]
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    restart: unless-stopped
+
   mosquitto:
     image: eclipse-mosquitto:2.0
     volumes:
@@ -72,6 +110,8 @@ volumes:
 secrets:
   broker-password:
     file: ./secrets/broker-password
+  ocpp-broker-password:
+    file: ./secrets/ocpp-broker-password
   database-password:
     file: ./secrets/database-password
   http-token:

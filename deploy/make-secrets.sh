@@ -19,15 +19,20 @@ mkdir -p secrets
 chmod 700 secrets
 cd secrets
 
-for name in broker-password database-password http-token; do
+for name in broker-password ocpp-broker-password database-password http-token; do
     [ -s "$name" ] || openssl rand -hex 32 >"$name"
 done
 
-if [ ! -s passwords ]; then
-    # Hashed in place, so that the password never shows in a process list.
-    echo "gridflockd:$(cat broker-password)" >passwords
-    mosquitto_passwd -U passwords
-fi
+add_user() {
+    grep -qs "^$1:" passwords && return
+    # Hashed in a file, so that the password never shows in a process list.
+    echo "$1:$(cat "$2")" >new-user
+    mosquitto_passwd -U new-user
+    cat new-user >>passwords
+    rm new-user
+}
+add_user gridflockd broker-password
+add_user ocpp ocpp-broker-password
 
 if [ ! -s server.crt ]; then
     case $1 in
@@ -39,5 +44,6 @@ if [ ! -s server.crt ]; then
 fi
 
 # Each container reads its files as a user of its own. The folder keeps this machine's users out.
-chmod 644 ./*
+mkdir -p stations
+chmod -R u=rwX,go=rX ./*
 echo "The secrets are in $PWD"

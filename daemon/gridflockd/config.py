@@ -14,9 +14,10 @@ from pydantic_core import ErrorDetails
 
 from gridflockd.address import Address
 from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.stations import UpstreamUrl
 from gridflockd.errors import ConfigError
 
-__all__ = ["Config", "ConfigError", "load_config", "unknown_variables"]
+__all__ = ["Config", "ConfigError", "load_config", "read_secret", "unknown_variables"]
 
 SecretName = Literal["broker_password", "database_password", "http_token"]
 SECRETS: tuple[SecretName, ...] = get_args(SecretName)
@@ -54,7 +55,14 @@ class Config(BaseModel):
     http: str = "127.0.0.1:8080"
     http_token: SecretStr | None = None
     http_token_file: Path | None = None
+    public_url: Annotated[str, Field(pattern=r"^https?://[^\s?#]{1,200}$")] | None = None
     homeassistant_prefix: str | None = None
+
+    ocpp: str | None = None
+    ocpp_cert_file: Path | None = None
+    ocpp_key_file: Path | None = None
+    ocpp_ca_file: Path | None = None
+    ocpp_upstream: UpstreamUrl | None = None
 
     debounce_seconds: Annotated[float, Field(ge=0, le=60)] = 0.2
     solve_timeout_seconds: Annotated[float, Field(gt=0, le=3600)] = 60.0
@@ -68,10 +76,10 @@ class Config(BaseModel):
     def _any_spelling(cls, choice: object) -> str:
         return str(choice).lower()
 
-    @field_validator("http")
+    @field_validator("http", "ocpp")
     @classmethod
-    def _an_address(cls, text: str) -> str:
-        return str(Address.parse(text))
+    def _an_address(cls, text: str | None) -> str | None:
+        return text if text is None else str(Address.parse(text))
 
     @field_validator("embedded_broker")
     @classmethod
@@ -100,10 +108,14 @@ class Config(BaseModel):
         path: Path | None = getattr(self, f"{name}_file")
         if given is not None or path is None:
             return (given.get_secret_value() or None) if given else None
-        # The path is not shown, in case the secret itself was given in its place.
-        if not (secret := _read_text(path, f"the file that {name}_file names").strip()):
-            raise ConfigError(f"the file that {name}_file names is empty")
-        return secret
+        return read_secret(path, f"{name}_file")
+
+
+def read_secret(path: Path, setting: str) -> str:
+    """The path is never shown, in case the secret itself was given in its place."""
+    if not (secret := _read_text(path, f"the file that {setting} names").strip()):
+        raise ConfigError(f"the file that {setting} names is empty")
+    return secret
 
 
 _SERVICE_NAMES = frozenset(Config.model_fields) - {"planning"}

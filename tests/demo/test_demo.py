@@ -49,9 +49,14 @@ def test_the_demo_ends_by_itself_beats_uncontrolled_charging_and_leaves_nothing(
 def test_the_printed_address_serves_the_fleet_and_stopping_cleans_up(tmp_path):
     with demo(tmp_path, "--seconds", "3600") as process:
         url = next(line for line in process.stdout if line.startswith("Dashboard")).split()[1]
+        label, link = next(process.stdout).split()
         with httpx.Client(base_url=url, timeout=DEADLINE_S, trust_env=False) as http:
             assert "<title>Gridflock</title>" in http.get("/").text
             wait_until(lambda: http.get("/api/v1/status").json()["devices"])
+            assert http.get("/api/v1/stations").json()["counts"]["ok"] == 4
+            proof = {"Authorization": f"Bearer {link.partition('#')[2]}"}
+            assert (label, http.get(link).status_code) == ("Driver", 200)
+            assert http.get("/api/v1/driver", headers=proof).json()["id"] == "wallbox-1:1"
         process.send_signal(signal.SIGTERM)
         _, errors = process.communicate(timeout=DEADLINE_S)
     assert (process.returncode, errors) == (130, "gridflock: the demo was stopped\n")

@@ -33,6 +33,7 @@ def broker(deploy):
             ["mosquitto_passwd", "-b", secrets / "passwords", user, password], check=True
         )
     passwords["gridflockd"] = (secrets / "broker-password").read_text().strip()
+    passwords["ocpp"] = (secrets / "ocpp-broker-password").read_text().strip()
     shutil.copy(deploy / "mosquitto/acl", secrets)
 
     server, local_port, tls_port = Mosquitto(), free_port(), free_port()

@@ -11,7 +11,7 @@ from support.servers import DEADLINE_S
 
 INBOUND = ("register", "meter", "unregister")
 OUTBOUND = ("ack", "setpoint")
-NOT_DEVICES = ("gateway-1", "signals", "homeassistant")
+NOT_DEVICES = ("gateway-1", "ocpp", "signals", "homeassistant")
 SIGNALS = {
     *(f"gridflock/signals/{name}" for name in ("price", "demand", "carbon")),
     *(f"gridflock/sites/garage/{name}" for name in ("limit", "demand")),
@@ -32,6 +32,7 @@ EVERY_TOPIC = set().union(
         topics("gateways", name, (*INBOUND, *OUTBOUND, "sync"))
         for name in ("gateway-1", "gateway-2", "car-a")
     ),
+    topics("gateways", "ocpp", (*INBOUND, *OUTBOUND, "sync", "confirm")),
     SIGNALS,
     STATUS,
     DISCOVERY,
@@ -43,6 +44,10 @@ RIGHTS = {
     "gateway-1": (
         topics("gateways", "gateway-1", (*INBOUND, "sync")),
         topics("gateways", "gateway-1", OUTBOUND),
+    ),
+    "ocpp": (
+        topics("gateways", "ocpp", (*INBOUND, "sync", "confirm")),
+        topics("gateways", "ocpp", OUTBOUND),
     ),
     "signals": (SIGNALS, set()),
     "homeassistant": (set(), STATUS | DISCOVERY),

@@ -4,14 +4,18 @@ from contextlib import ExitStack
 
 import httpx
 import pytest
+from playwright.sync_api import expect
 
 from gridflockd.control.base.times import format_time, parse_time
 from gridflockd.service.clock import ManualClock
+from support.browser import chromium
 from support.daemon import DaemonThread, Devices
 from support.servers import DEADLINE_S
 
 START_S = parse_time("2026-05-04T18:00:00Z")
 SITES = {"feeder": {"limit_kw": 100}, "garage": {"limit_kw": 11, "parent": "feeder"}}
+
+expect.set_options(timeout=DEADLINE_S * 1000)
 
 
 class Running(ExitStack):
@@ -73,3 +77,24 @@ def fleet(tmp_path_factory):
             ("devices/hurried/meter", {"at": at(0), "total_kwh": 100, "power_kw": 10.5}),
         )
         yield running
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, a breach of the policy, or a request that leaves."""
+    page = browser.new_page(timezone_id="UTC", viewport={"width": 1280, "height": 900})
+    page.set_default_timeout(DEADLINE_S * 1000)
+    faults, requests = [], []
+    page.on("pageerror", lambda error: faults.append(error.message))
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("request", lambda request: requests.append(request.url))
+    yield page
+    page.context.close()
+    assert [fault for fault in faults if not fault.startswith("Failed to load resource")] == []
+    assert all(url.startswith("http://127.0.0.1:") for url in requests)

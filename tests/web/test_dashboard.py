@@ -4,34 +4,9 @@ import json
 import re
 import shlex
 
-import pytest
 from playwright.sync_api import expect
 
-from support.browser import chromium
-from support.servers import DEADLINE_S, free_port
-
-expect.set_options(timeout=DEADLINE_S * 1000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test on a script error, a breach of the policy, or a request that leaves."""
-    page = browser.new_page(timezone_id="UTC", viewport={"width": 1280, "height": 900})
-    page.set_default_timeout(DEADLINE_S * 1000)
-    faults, requests = [], []
-    page.on("pageerror", lambda error: faults.append(error.message))
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("request", lambda request: requests.append(request.url))
-    yield page
-    page.context.close()
-    assert [fault for fault in faults if not fault.startswith("Failed to load resource")] == []
-    assert all(url.startswith("http://127.0.0.1:") for url in requests)
+from support.servers import free_port
 
 
 def rows(page):

@@ -9,7 +9,11 @@ from typing import Annotated
 
 import typer
 
-COMMANDS = ("run", "demo", "status", "device", "plan", "replay", "check", "compile")
+COMMANDS = (
+    *("run", "ocpp", "demo"),
+    *("status", "device", "change", "stations", "link"),
+    *("plan", "replay", "check", "compile"),
+)
 
 app = typer.Typer(
     name="gridflock",

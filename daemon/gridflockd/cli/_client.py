@@ -1,14 +1,15 @@
-"""How `status` and `device` reach a running daemon."""
+"""How commands reach a running daemon."""
 
 import os
 from pathlib import Path
 from typing import Annotated, Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import typer
 
 from gridflockd.address import Address
 from gridflockd.cli._exit import fail
+from gridflockd.control.base.names import name_fault
 
 NO_ANSWER = 1
 TIMEOUT_S = 10
@@ -20,10 +21,13 @@ Url = Annotated[
         help="The daemon's address. Default: GRIDFLOCK_URL, GRIDFLOCK_HTTP, then 127.0.0.1:8080.",
     ),
 ]
+DeviceId = Annotated[str, typer.Argument(metavar="ID", help="The id in the device's topics.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
-def fetch(url: str | None, path: str, key: str) -> dict[str, Any]:
+def fetch(
+    url: str | None, path: str, key: str, method: str = "GET", body: object = None
+) -> dict[str, Any]:
     """The JSON object at /api/v1/`path`, which must hold `key`; or one message and an exit."""
     import httpx
 
@@ -31,8 +35,13 @@ def fetch(url: str | None, path: str, key: str) -> dict[str, Any]:
     token = _token()
     headers = {b"Authorization": b"Bearer " + token} if token else {}
     try:
-        answer = httpx.get(
-            f"{base}/api/v1/{path}", headers=headers, timeout=TIMEOUT_S, trust_env=not is_local
+        answer = httpx.request(
+            method,
+            f"{base}/api/v1/{path}",
+            json=body,
+            headers=headers,
+            timeout=TIMEOUT_S,
+            trust_env=not is_local,
         )
     except (httpx.InvalidURL, UnicodeError) as error:
         fail(f"cannot ask {base}: {error}")
@@ -54,6 +63,12 @@ def fetch(url: str | None, path: str, key: str) -> dict[str, Any]:
         if answer.is_error and body.get("detail", "Not Found") != "Not Found":
             fail(body["detail"], NO_ANSWER)
     fail(f"{base} does not answer as Gridflock (HTTP {answer.status_code}); check --url", NO_ANSWER)
+
+
+def device_path(device: str) -> str:
+    if fault := name_fault(device):
+        fail(f"a device's id {fault}")
+    return f"devices/{quote(device, safe='')}"
 
 
 def _locate(url: str | None) -> tuple[str, bool]:

@@ -1,4 +1,4 @@
-"""The flags that `run` and `check` share."""
+"""The flags that `run`, `ocpp` and `check` share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -35,5 +35,13 @@ HttpAddress = Annotated[
         "--http",
         metavar="HOST:PORT",
         help="Where to serve the API and the dashboard. Default: 127.0.0.1:8080.",
+    ),
+]
+OcppAddress = Annotated[
+    str | None,
+    typer.Option(
+        "--ocpp",
+        metavar="HOST:PORT",
+        help="Where OCPP stations connect, at /ocpp/ID. Default: nowhere.",
     ),
 ]

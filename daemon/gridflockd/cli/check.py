@@ -2,7 +2,13 @@
 
 import typer
 
-from gridflockd.cli._daemon_options import BrokerUrl, ConfigFile, DatabaseUrl, HttpAddress
+from gridflockd.cli._daemon_options import (
+    BrokerUrl,
+    ConfigFile,
+    DatabaseUrl,
+    HttpAddress,
+    OcppAddress,
+)
 from gridflockd.cli._exit import fail
 
 
@@ -11,14 +17,15 @@ def check(
     broker: BrokerUrl = None,
     database: DatabaseUrl = None,
     http: HttpAddress = None,
+    ocpp: OcppAddress = None,
 ) -> None:
     """Check the settings, the broker and the database before a start."""
     from gridflockd.config import load_config, unknown_variables
     from gridflockd.errors import ConfigError, StartError
-    from gridflockd.service.checks import check_broker, check_database, check_http
+    from gridflockd.service.checks import check_broker, check_database, check_http, check_ocpp
 
     try:
-        settings = load_config(config, broker=broker, database=database, http=http)
+        settings = load_config(config, broker=broker, database=database, http=http, ocpp=ocpp)
     except ConfigError as error:
         fail(error)
     typer.echo(f"ok       settings  valid; sites: {len(settings.planning.sites)}")
@@ -26,6 +33,8 @@ def check(
         typer.echo(f"warning  settings  {sentence}")
     failed = []
     checks = {"broker": check_broker, "database": check_database, "http": check_http}
+    if settings.ocpp:
+        checks["ocpp"] = check_ocpp
     for name, look in checks.items():
         try:
             found, *warnings = look(settings).splitlines()

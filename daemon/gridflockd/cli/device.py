@@ -1,28 +1,23 @@
 """`gridflock device ID`."""
 
 import json
-from typing import TYPE_CHECKING, Annotated, Any
-from urllib.parse import quote
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from gridflockd.cli._client import AsJson, Url, fetch
-from gridflockd.cli._exit import fail
-from gridflockd.control.base.names import name_fault
+from gridflockd.cli._client import AsJson, DeviceId, Url, device_path, fetch
 
 if TYPE_CHECKING:
     from rich.table import Table
 
 
 def device(
-    device_id: Annotated[str, typer.Argument(metavar="ID", help="The id in the device's topics.")],
+    device_id: DeviceId,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Show one device: its schedule, and why it is charging or waiting."""
-    if fault := name_fault(device_id):
-        fail(f"a device's id {fault}")
-    view = fetch(url, f"devices/{quote(device_id, safe='')}", "id")
+    view = fetch(url, device_path(device_id), "id")
     if as_json:
         typer.echo(json.dumps(view, indent=2))
         return

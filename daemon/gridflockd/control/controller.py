@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from gridflockd.control.base.curves import to_ms
-from gridflockd.control.base.inputs import Confirmation, Reading, Registration
+from gridflockd.control.base.inputs import Confirmation, Reading, Registration, Wish
 from gridflockd.control.base.outputs import Finished, Record, Setpoint
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.history import History, Totals
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.intake import wishes
 from gridflockd.control.intake.compliance import Compliance
 from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.rejections import Rejections
@@ -116,6 +117,14 @@ class Controller:
         moment = self._clock(now)
         if (row := self._sessions.find(device, gateway)) is not None:
             self._compliance.confirm(row, confirmation, moment)
+
+    def wish(self, device: str, wish: Wish, now: float) -> str:
+        return self._sessions.wish(device, wish, self._clock(now))
+
+    def wishes(self, device: str) -> list[str]:
+        """The fields of `Wish` that stand over what the device has registered."""
+        row = self._table.row_of.get(device)
+        return [] if row is None else wishes.standing(self._table, row)
 
     def unregister(
         self,

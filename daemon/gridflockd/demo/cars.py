@@ -63,7 +63,10 @@ class Car:
 
     def obey(self, setpoint: dict[str, Any] | None) -> None:
         """None is a cleared setpoint."""
-        self._orders = [] if setpoint is None else list(self._read(setpoint))
+        self.follow([] if setpoint is None else list(self._read(setpoint)))
+
+    def follow(self, orders: list[Draw]) -> None:
+        self._orders = orders
 
     def _read(self, setpoint: dict[str, Any]) -> Iterator[Draw]:
         expiry_s = parse_time(setpoint["valid_until"])

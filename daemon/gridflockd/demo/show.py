@@ -17,6 +17,7 @@ from gridflockd.control.base.settings import Settings
 from gridflockd.demo.night import HOURS, Night, make_night
 from gridflockd.demo.outcome import Outcome
 from gridflockd.demo.street import Street, connect
+from gridflockd.demo.wallboxes import station_for, switch_on, with_wallboxes
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.daemon import Daemon
 from gridflockd.terminal import amount, facts, listing, terminal
@@ -31,16 +32,20 @@ async def play(cars: int, seconds: float) -> None:
     clock = ManualClock(night.start_s)
     console.print(
         f"{cars} cars come home to {len(night.sites)} garages behind one {night.limit_kw:,.0f} kW "
-        "connection.\nEach registers over MQTT and follows its setpoints, on a fast clock.\n"
+        "connection.\nMost register over MQTT and a few use OCPP wallboxes, on a fast clock.\n"
     )
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gridflock-demo-"))
         console.print("Starting the daemon. The first run also compiles the solver.", style="dim")
         daemon = await stack.enter_async_context(Daemon(_config(night, Path(folder)), clock=clock))
         street = await stack.enter_async_context(connect(daemon, clock, night.stays))
+        street.wallboxes = await stack.enter_async_context(
+            switch_on(daemon, with_wallboxes(night.stays))
+        )
+        secret = await daemon.reception.link(next(iter(street.wallboxes.values())).device)
         await street.announce("price", night.price)
         await street.announce("demand", night.demand)
-        console.print("", _addresses(daemon), "", sep="\n")
+        console.print("", _addresses(daemon, secret), "", sep="\n")
         await _run(console, night, street, seconds)
     managed, uncontrolled = street.outcomes(night.demand, night.price)
     console.print("", _comparison(night, managed, uncontrolled), "", sep="\n")
@@ -57,6 +62,7 @@ def _config(night: Night, folder: Path) -> Config:
     planning = Settings(
         limit_kw=night.limit_kw,
         sites=night.sites,
+        stations={name: station_for(stay) for name, stay in with_wallboxes(night.stays).items()},
         horizon_hours=HOURS,
         valid_minutes=12 * 60,
         silence_minutes=24 * 60,
@@ -66,16 +72,18 @@ def _config(night: Night, folder: Path) -> Config:
         broker=None,
         embedded_broker="127.0.0.1:0",
         http="127.0.0.1:0",
+        ocpp="127.0.0.1:0",
         database=f"sqlite:///{folder / 'demo.db'}",
         planning=planning,
     )
 
 
-def _addresses(daemon: Daemon) -> Table:
+def _addresses(daemon: Daemon, secret: str) -> Table:
     host, port = daemon.broker_address
     return facts(
         [
             ("Dashboard", daemon.http_url),
+            ("Driver", f"{daemon.http_url}/drive#{secret}"),
             ("Status", f"gridflock status --url {daemon.http_url}"),
             ("Messages", f"mosquitto_sub -h {host} -p {port} -v -t 'gridflock/#'"),
         ]

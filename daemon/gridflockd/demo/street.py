@@ -7,7 +7,7 @@ the machine is.
 import asyncio
 import socket
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,7 @@ import orjson
 from gridflockd.control.base.times import format_time
 from gridflockd.demo.cars import Car, Stay
 from gridflockd.demo.outcome import Curve, Outcome, measure
+from gridflockd.demo.wallboxes import Wallbox
 from gridflockd.service.clock import ManualClock
 
 if TYPE_CHECKING:
@@ -30,13 +31,14 @@ _Message = tuple[str, object]
 
 
 class Street:
-    """Every stay is a device of its own, with its own topics."""
+    """Every stay is a device of its own, with its own topics, unless it has one of `wallboxes`."""
 
     def __init__(
         self, client: aiomqtt.Client, daemon: "Daemon", clock: ManualClock, stays: Sequence[Stay]
     ) -> None:
         self.cars = [Car(stay) for stay in sorted(stays, key=lambda stay: stay.arrival_s)]
         self.plugged_in: dict[str, Car] = {}
+        self.wallboxes: dict[str, Wallbox] = {}
         self.messages = 0
         self._coming = deque(self.cars)
         self._reported: dict[str, tuple[float, float]] = {}
@@ -54,9 +56,14 @@ class Street:
             car.charge(self._clock.now(), now)
         self._clock.set(now)
         async with asyncio.timeout(PATIENCE_S):
-            await self._publish(
-                [*self._arrivals(now), *self._readings(now), *self._departures(now)]
-            )
+            arrived = self._arrive(now)
+            await self._use_wallboxes(arrived, now)
+            registrations = [
+                (f"devices/{car.stay.id}/register", car.registration())
+                for car in arrived
+                if car.stay.id not in self.wallboxes
+            ]
+            await self._publish([*registrations, *self._readings(now), *self._departures(now)])
             await self._daemon.settled()
             await self._listen()
 
@@ -72,13 +79,28 @@ class Street:
         gone = [name for name, car in self.plugged_in.items() if car.stay.departure_s <= now]
         for name in gone:
             del self.plugged_in[name]
-        return [(f"devices/{name}/unregister", {}) for name in gone]
+        return [(f"devices/{name}/unregister", {}) for name in gone if name not in self.wallboxes]
 
-    def _arrivals(self, now: float) -> Iterable[_Message]:
+    def _arrive(self, now: float) -> list[Car]:
+        arrived = []
         while self._coming and self._coming[0].stay.arrival_s <= now:
             car = self._coming.popleft()
             self.plugged_in[car.stay.id] = car
-            yield f"devices/{car.stay.id}/register", car.registration()
+            arrived.append(car)
+        return arrived
+
+    async def _use_wallboxes(self, arrived: list[Car], now: float) -> None:
+        for name, wallbox in self.wallboxes.items():
+            if (car := self.plugged_in.get(name)) is None:
+                continue
+            if car in arrived:
+                await wallbox.plug(car, now)
+                await self._daemon.settled()
+                await wallbox.state_needs(car.stay)
+            elif car.stay.departure_s <= now:
+                await wallbox.unplug(car, now)
+            else:
+                await wallbox.report(car, now)
 
     def _readings(self, now: float) -> list[_Message]:
         """A meter reports only when it has something new to say."""
@@ -86,7 +108,7 @@ class Street:
         for name, car in self.plugged_in.items():
             reading = car.reading(now)
             values = reading["total_kwh"], reading["power_kw"]
-            if self._reported.get(name) != values:
+            if self._reported.get(name) != values and name not in self.wallboxes:
                 self._reported[name] = values
                 news.append((f"devices/{name}/meter", reading))
         return news

@@ -14,6 +14,7 @@ from gridflockd.control.base.inputs import (
     Confirmation,
     Registration,
     Rejected,
+    Wish,
     shown,
 )
 from gridflockd.control.base.names import MAX_NAME_LENGTH
@@ -59,6 +60,7 @@ class _Register(TypedDict, total=False):
     target_soc_percent: _Percent | None
     phases: Annotated[list[str], Field(min_length=1, max_length=3)] | None
     confirms: bool | None
+    energy_guessed: bool | None
     session_id: _SessionId | None
     sent_at: _Time | None
 
@@ -76,6 +78,15 @@ class _Confirm(TypedDict, total=False):
     reserve_kw: _Amount | None
 
 
+@with_config(_CLOSED)
+class _Wish(TypedDict, total=False):
+    departure: _Time | None
+    energy_kwh: _Amount | None
+    charge_now: bool | None
+    session_id: _SessionId | None
+
+
+_WISH = TypeAdapter(_Wish)
 _CONFIRM = TypeAdapter(_Confirm)
 _REGISTER = TypeAdapter(_Register)
 _UNREGISTER = TypeAdapter(_Unregister)
@@ -125,6 +136,7 @@ def read_registration(document: object) -> Registration:
         target_soc_percent=fields.get("target_soc_percent"),
         phases=tuple(fields.get("phases") or ()),
         confirms=bool(fields.get("confirms")),
+        energy_guessed=bool(fields.get("energy_guessed")),
     )
 
 
@@ -141,6 +153,13 @@ def read_confirmation(document: object) -> Confirmation:
     if confirmation.fault is None and confirmation.reserve_kw is not None:
         raise Rejected("reserve_kw: goes with a fault")
     return confirmation
+
+
+def read_wish(document: object) -> Wish:
+    wish = Wish(**_validate(_WISH, document))
+    if wish._replace(session_id=None) == Wish():
+        raise Rejected("payload: give departure, energy_kwh or charge_now")
+    return wish
 
 
 def _validate(shape: TypeAdapter[_Shape], document: object) -> _Shape:

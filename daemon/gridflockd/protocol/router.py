@@ -71,6 +71,8 @@ class Router:
                     return self._from_device(device, verb, payload, now, retained=retained)
                 case ["gateways", gateway, verb] if verb in _GATEWAY_VERBS:
                     return self._from_gateway(gateway, verb, payload, now, retained=retained)
+                case ["wishes", device]:  # From the HTTP side only: it is not subscribed to.
+                    return [Message(topic, orjson.dumps(self._wish(device, payload, now)))]
                 case ["signals", name]:
                     self._from_feed(name, payload, None, now, retained=retained)
                 case ["sites", _, "limit" | "demand"]:
@@ -135,6 +137,14 @@ class Router:
         except Rejected as refusal:
             ack = self._refuse(f"gateways/{gateway}/{verb}", refusal, item)
         return ack and {"id": _echo(device)} | ack
+
+    def _wish(self, device: str, payload: bytes, now: float) -> Ack:
+        try:
+            wish = payloads.read_wish(payloads.decode(payload, payloads.MAX_DEVICE_BYTES))
+            session_id = self._controller.wish(device, wish, now)
+        except Rejected as refusal:
+            return {"status": "rejected", "session_id": None, "reason": str(refusal)}
+        return {"status": "accepted", "session_id": session_id, "reason": None}
 
     def _from_feed(
         self, name: str, payload: bytes, feed: FeedSettings | None, now: float, *, retained: bool

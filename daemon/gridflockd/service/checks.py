@@ -9,9 +9,11 @@ import os
 
 import sqlalchemy as sa
 
+from gridflockd.address import Address
 from gridflockd.config import Config
 from gridflockd.errors import PortInUseError, StartError
 from gridflockd.mqtt.login import configured_broker
+from gridflockd.ocpp.admission import Admission
 from gridflockd.service import http, preflight
 from gridflockd.service.broker_check import rehearse
 from gridflockd.store.database import Database, StoreError
@@ -57,6 +59,19 @@ def check_http(config: Config) -> str:
     except PortInUseError:  # Before an upgrade, the daemon itself has it.
         return f"{found}; the port is in use now, and must be free at the start"
     return found
+
+
+def check_ocpp(config: Config) -> str:
+    address = Address.parse(config.ocpp or "")
+    admission, stations = Admission(config, address), config.planning.stations
+    secured = "with" if admission.tls else "without"
+    found = [f"{address}, {secured} TLS; stations: {len(stations)}"]
+    unproven = [name for name in stations if name not in admission.passwords]
+    if unproven and not (address.is_loopback or config.ocpp_ca_file):
+        found.append(
+            f"{len(unproven)} will be refused for lack of a password, such as {unproven[0]}"
+        )
+    return "\n".join(found)
 
 
 def _try_writing(database: Database, is_current: bool) -> None:

@@ -18,12 +18,15 @@ from gridflockd.mqtt.login import configured_broker
 from gridflockd.service import http, preflight
 from gridflockd.service.clock import Clock, WallClock
 from gridflockd.service.context import Context
+from gridflockd.service.gateway.gateway import Gateway
 from gridflockd.service.leader_term import LeaderTerm
 from gridflockd.service.leadership import Leadership
+from gridflockd.service.reception import Reception
 from gridflockd.service.recorder import Recorder
-from gridflockd.service.waiting import wait
+from gridflockd.service.waiting import unless_failed, wait
 from gridflockd.service.worker import in_thread
 from gridflockd.store.database import Database, StoreError
+from gridflockd.store.directory import Directory
 from gridflockd.store.lease import FencedError
 from gridflockd.store.migrate import migrate
 from gridflockd.store.state import Store
@@ -50,6 +53,8 @@ class Daemon:
         broker_password = self._external_broker and self._external_broker.password
         self.secrets = [s for s in (self._token, broker_password, self._database.password) if s]
         self._embedded: EmbeddedBroker | None = None
+        self.reception = Reception(Directory(self._database), lambda: self._term)
+        self._gateway: Gateway | None = None
         self._idle_controller = Controller(config.planning)
         self._term: LeaderTerm | None = None
         self._standing_by = False
@@ -73,6 +78,10 @@ class Daemon:
     @property
     def published(self) -> int:
         return self._term.send_queue.published if self._term else 0
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        return {"http": self.http_url} | ({"ocpp": self._gateway.url} if self._gateway else {})
 
     def alive(self) -> bool:
         return not self._serving.done()
@@ -103,17 +112,20 @@ class Daemon:
 
         Returns the number of messages published so far.
         """
-        await self.unless_failed(self._settle())
+        await self.unless_failed(self._settle_stations() if self._gateway else self._settle())
         return self.published
 
     async def unless_failed(self, work: Awaitable[object]) -> None:
         """Wait for `work`, but raise the error that ends the daemon if that comes first."""
-        working = asyncio.ensure_future(work)
-        try:
-            await asyncio.wait([working, self._serving], return_when=asyncio.FIRST_COMPLETED)
-            (working if working.done() else self._serving).result()
-        finally:
-            working.cancel()
+        await unless_failed(self._serving, work)
+
+    async def _settle_stations(self) -> None:
+        """Setpoints bring confirmations, and those more setpoints, until nothing more is heard."""
+        assert self._gateway
+        before, heard = None, await self._gateway.settle()
+        while heard != before:
+            await self._settle()
+            before, heard = heard, await self._gateway.settle()
 
     async def _settle(self) -> None:
         if self._term is None:
@@ -127,16 +139,20 @@ class Daemon:
     async def _start(self, exits: contextlib.AsyncExitStack) -> None:
         exits.enter_context(self._database.sole_use())
         exits.callback(self._database.close)
+        exits.callback(self.reception.close)
         web = exits.enter_context(http.bind(self.config))
         self.http_url = f"http://{Address(*web.getsockname()[:2])}"
         broker = await self._find_broker(exits)
+        if self.config.ocpp:
+            self._gateway = Gateway(self._context, self._database, broker)
+            exits.push_async_callback(self._gateway.close)
         try:
             await in_thread("migrate", lambda: migrate(self._database))
         except StoreError as error:
             raise preflight.unusable(self._database, error) from None
         kind = "embedded_broker" if self._embedded else "broker"
         places = {kind: str(self.broker_address), "database": self._database.name}
-        log.info("starting", extra=places | {"http": self.http_url})
+        log.info("starting", extra=places | self.addresses)
         self._serving = asyncio.create_task(self._serve(broker, web))
         exits.push_async_callback(self._stop)
         await self.unless_failed(self._started.wait())
@@ -152,6 +168,8 @@ class Daemon:
         return self._embedded.private
 
     async def _stop(self) -> None:
+        if self._gateway and self.alive():
+            await self._gateway.drain()
         if self._term and self.alive():
             await self._term.drain()
         self._serving.cancel()
@@ -160,15 +178,18 @@ class Daemon:
     async def _serve(self, broker: Broker, web: socket.socket) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._stand_for_election(broker))
-            tasks.create_task(self._come_up())
+            tasks.create_task(self._come_up(tasks))
             await wait(self._started, HTTP_PATIENCE_S)
             await http.serve(create_app(self, self._token), web)
 
-    async def _come_up(self) -> None:
+    async def _come_up(self, tasks: asyncio.TaskGroup) -> None:
         while not (self._standing_by or (self._term and self._term.is_connected)):  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S)
         if self._embedded:
             await self._embedded.open_to_all()
+        if self._gateway:
+            tasks.create_task(self._gateway.run())
+            await self._gateway.listening.wait()
         log.info("loading the solver; the first start compiles it, which takes a while")
         try:
             await in_thread("compile", warm_up)

@@ -42,6 +42,7 @@ class Intake:
         self._log_second = self._logged = 0
         self._idle = asyncio.Event()
         self._echoed = asyncio.Event()
+        self._committing = asyncio.Lock()
         self.receive_queue = ReceiveQueue()
         self.echo_topic = f"{self._prefix}echo/{secrets.token_hex(8)}"
         self.filters = self._router.filters(self._prefix)
@@ -63,6 +64,13 @@ class Intake:
         self._send_queue.flush()
         await self._echoed.wait()
 
+    async def submit(self, topic: str, payload: bytes) -> bytes:
+        """Commit and apply a message that did not come through the broker, and return its ack."""
+        async with self._committing:
+            replies = await self._recorder.commit([(topic, payload, False)])
+        self._on_change()
+        return replies[0].payload
+
     async def finish(self) -> None:
         """Take no more, and commit what has arrived."""
         self.receive_queue.close()
@@ -72,7 +80,9 @@ class Intake:
 
     async def _take_in(self, deliveries: list[Delivery]) -> None:
         if messages := [message for each in deliveries if (message := self._received(each))]:
-            for topic, payload, retain in await self._recorder.commit(messages):
+            async with self._committing:
+                replies = await self._recorder.commit(messages)
+            for topic, payload, retain in replies:
                 self._send_queue.put(self._prefix + topic, payload, retain)
             self._note_rejections()
             self._on_change()

@@ -53,6 +53,7 @@ class LeaderTerm:
         self.subscribed = asyncio.Event()
         self.send_queue = SendQueue(leadership.may_publish)
         self._intake = Intake(context, recorder, self.send_queue, self._wake)
+        self.submit = self._intake.submit
         self._plan_loop = PlanLoop(context, self.controller, self._wake)
         self._publisher = Publisher(context, recorder, self.send_queue, status)
         depth = context.metrics.queue_depth

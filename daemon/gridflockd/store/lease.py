@@ -21,8 +21,15 @@ _END_STALE_WRITERS = sa.text(
 )
 _HOLD_EPOCH = (
     sa.select(lease.c.epoch)
-    .where(lease.c.epoch == sa.bindparam("epoch"))
+    .where(lease.c.epoch == sa.bindparam("held"))
     .with_for_update(read=True, key_share=True)
+)
+# SQLite waits for another writer, such as the OCPP gateway, only if nothing has been read yet.
+_HOLD_FILE = (
+    sa.update(lease)
+    .where(lease.c.epoch == sa.bindparam("held"))
+    .values(holder=lease.c.holder)
+    .returning(lease.c.epoch)
 )
 
 
@@ -58,5 +65,6 @@ def extend(database: Database, epoch: int, seconds: float) -> None:
 
 def fence(connection: sa.Connection, epoch: int) -> None:
     """Make sure that `epoch` leads, and goes on leading until this transaction ends."""
-    if connection.scalar(_HOLD_EPOCH, {"epoch": epoch}) is None:
+    hold = _HOLD_FILE if connection.dialect.name == "sqlite" else _HOLD_EPOCH
+    if connection.scalar(hold, {"held": epoch}) is None:
         raise FencedError

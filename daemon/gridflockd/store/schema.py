@@ -1,6 +1,16 @@
 """The tables, as the newest migration leaves them. Times are Unix seconds."""
 
-from sqlalchemy import BigInteger, Column, Double, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
 
 metadata = MetaData()
 
@@ -52,4 +62,49 @@ history = Table(
     Column("drawn_kwh", Double, nullable=False),
     Column("shortfall_kwh", Double, nullable=False),
     Column("power_kw", Double, nullable=False),
+)
+
+# OCPP stations. Only `holder`, the process that the station last connected to, may save a row.
+# `busy` says that it has work even while offline. `health` and `state` are JSON.
+stations = Table(
+    "stations",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("holder", Text, nullable=False),
+    Column("saved_by", Text),
+    Column("busy", Boolean, nullable=False),
+    Column("online", Boolean, nullable=False),
+    Column("troubled", Boolean, nullable=False),
+    Column("health", LargeBinary),
+    Column("state", LargeBinary),
+)
+
+# The living processes that serve stations.
+holders = Table(
+    "holders",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("expires_at", Double, nullable=False),
+)
+
+# OCPP transactions. Tags are in lower case.
+transactions = Table(
+    "transactions",
+    metadata,
+    Column("station", Text, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("started_at", Double, primary_key=True),
+    Column("connector", Integer, nullable=False),
+    Column("tag", Text, index=True),
+    Column("ended_at", Double, index=True),
+    Column("energy_kwh", Double, nullable=False),
+    Column("slept", Boolean, nullable=False),
+)
+
+# The secret in each device's link for drivers.
+links = Table(
+    "links",
+    metadata,
+    Column("device", Text, primary_key=True),
+    Column("secret", Text, nullable=False, unique=True),
 )

@@ -1,4 +1,4 @@
-"""The HTTP API, the probes, the metrics and the dashboard. Nothing here changes any state."""
+"""The HTTP API, the probes, the metrics, the dashboard and the driver's page."""
 
 from gridflockd.web.app import create_app
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import orjson
 from fastapi import APIRouter, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
@@ -11,14 +10,14 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from gridflockd.control.base.times import format_time
 from gridflockd.web import metrics
-from gridflockd.web.backend import Backend
+from gridflockd.web.actions import driver_routes, operator_routes, session_of
+from gridflockd.web.answers import MAX_OFFSET, MAX_PAGE, MAX_TEXT, json_answer
+from gridflockd.web.backend import Backend, UnavailableError
 from gridflockd.web.guard import Guard
-
-MAX_PAGE = 1000
-MAX_OFFSET = 100_000_000
-MAX_TEXT = 256
+from gridflockd.web.stations import station_routes
 
 _STATIC = Path(__file__).with_name("static")
+_PAGES = {"index.html": "/", "drive.html": "/drive"}
 _MEDIA_TYPES = {
     ".css": "text/css",
     ".html": "text/html",
@@ -28,11 +27,11 @@ _MEDIA_TYPES = {
 
 
 def create_app(backend: Backend, token: str | None) -> FastAPI:
-    """With a token, only the probes and the dashboard's own files are served without it."""
+    """With a token, only the probes, the pages' own files and drivers are served without it."""
     # FastAPI's documentation pages load their scripts from a CDN.
     app = FastAPI(openapi_url=None, docs_url=None, redoc_url=None)
-    public = [_probes(backend), _dashboard()]
-    for router in [*public, _api(backend)]:
+    public = [_probes(backend), _dashboard(), driver_routes(backend)]
+    for router in [*public, _api(backend), station_routes(backend), operator_routes(backend)]:
         app.include_router(router)
     public_paths = {getattr(route, "path", "") for router in public for route in router.routes}
     app.add_middleware(Guard, token=token, public_paths=public_paths)
@@ -40,14 +39,13 @@ def create_app(backend: Backend, token: str | None) -> FastAPI:
     @app.exception_handler(RequestValidationError)
     async def name_the_parameter(_: Request, error: RequestValidationError) -> Response:
         faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
-        return _json({"detail": "; ".join(faults)}, 422)
+        return json_answer({"detail": "; ".join(faults)}, 422)
+
+    @app.exception_handler(UnavailableError)
+    async def say_why(_: Request, error: UnavailableError) -> Response:
+        return json_answer({"detail": str(error)}, 503)
 
     return app
-
-
-def _json(content: object, status: int = 200) -> Response:
-    body = orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-    return Response(body, status, media_type="application/json")
 
 
 def _api(backend: Backend) -> APIRouter:
@@ -56,15 +54,15 @@ def _api(backend: Backend) -> APIRouter:
     @router.get("/api/v1/status")
     async def status() -> Response:
         now = format_time(backend.now())
-        return _json({**backend.status(), "now": now, "prefix": backend.config.prefix})
+        return json_answer({**backend.status(), "now": now, "prefix": backend.config.prefix})
 
     @router.get("/api/v1/plan")
     async def plan() -> Response:
-        return _json(backend.controller.views.plan(backend.now()))
+        return json_answer(backend.controller.views.plan(backend.now()))
 
     @router.get("/api/v1/sites")
     async def sites() -> Response:
-        return _json({"sites": backend.controller.views.sites(backend.now())})
+        return json_answer({"sites": backend.controller.views.sites(backend.now())})
 
     @router.get("/api/v1/devices")
     async def devices(
@@ -77,16 +75,11 @@ def _api(backend: Backend) -> APIRouter:
         if site and site not in controller.settings.sites:
             raise HTTPException(404, f"no site is named {site!r}")
         total, rows = controller.views.devices(backend.now(), search, site or None, offset, limit)
-        return _json({"total": total, "offset": offset, "limit": limit, "devices": rows})
+        return json_answer({"total": total, "offset": offset, "limit": limit, "devices": rows})
 
     @router.get("/api/v1/devices/{device_id}")
     async def device(device_id: str) -> Response:
-        view = backend.controller.views.device(device_id, backend.now())
-        if view is not None:
-            return _json(view)
-        if backend.status()["state"] == "standby":
-            raise HTTPException(404, "this daemon is on standby and holds no devices")
-        raise HTTPException(404, f"no device {device_id[:MAX_TEXT]!r} is registered")
+        return json_answer(session_of(backend, device_id))
 
     @router.get("/metrics")
     async def scrape() -> Response:
@@ -125,5 +118,5 @@ def _dashboard() -> APIRouter:
 
     for file in sorted(_STATIC.iterdir()):
         if file.suffix in _MEDIA_TYPES:
-            serve("/" if file.name == "index.html" else f"/static/{file.name}", file)
+            serve(_PAGES.get(file.name, f"/static/{file.name}"), file)
     return router

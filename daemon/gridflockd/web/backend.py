@@ -1,5 +1,6 @@
 """What the HTTP side needs from the daemon."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from prometheus_client import CollectorRegistry
@@ -7,6 +8,29 @@ from prometheus_client import CollectorRegistry
 if TYPE_CHECKING:
     from gridflockd.config import Config
     from gridflockd.control.controller import Controller
+
+
+class UnavailableError(Exception):
+    """The request cannot be served just now; the text says why."""
+
+
+class Reception(Protocol):
+    """What is stored, and so takes time. Each method may raise UnavailableError."""
+
+    async def wish(self, device: str, payload: bytes) -> str | None:
+        """Commit and apply a wish. Returns why it was rejected, if it was."""
+
+    async def conditions(self) -> dict[str, tuple[bool, bool]]: ...
+
+    async def health(self, names: Sequence[str]) -> dict[str, dict[str, Any]]: ...
+
+    async def transactions(self, station: str, limit: int) -> list[dict[str, Any]]: ...
+
+    async def link(self, device: str) -> str: ...
+
+    async def revoke(self, device: str) -> bool: ...
+
+    async def device_of(self, secret: str) -> str | None: ...
 
 
 class Backend(Protocol):
@@ -21,6 +45,9 @@ class Backend(Protocol):
 
     @property
     def registry(self) -> CollectorRegistry: ...
+
+    @property
+    def reception(self) -> Reception: ...
 
     def now(self) -> float: ...
 

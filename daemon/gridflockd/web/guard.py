@@ -47,6 +47,9 @@ class Guard:
             return None
         headers = Headers(scope=scope)
         if self._token is None:
+            if scope["method"] not in ("GET", "HEAD"):
+                detail = "a change needs the token, and the daemon has none; set http_token_file"
+                return JSONResponse({"detail": detail}, 403)
             if _is_direct(headers.get("host", "localhost")):
                 return None
             detail = "without http_token the daemon answers only as localhost or an IP address"

@@ -33,6 +33,7 @@ class Registration(NamedTuple):
     target_soc_percent: float | None = None
     phases: tuple[str, ...] = ()
     confirms: bool = False
+    energy_guessed: bool = False
 
 
 class Reading(NamedTuple):
@@ -52,6 +53,15 @@ class Confirmation(NamedTuple):
     sequence: int | None = None
     fault: str | None = None
     reserve_kw: float | None = None
+
+
+class Wish(NamedTuple):
+    """A driver's or an operator's change to a session. None leaves a thing as it is."""
+
+    departure: float | None = None
+    energy_kwh: float | None = None
+    charge_now: bool | None = None
+    session_id: str | None = None
 
 
 def shown(text: str) -> str:

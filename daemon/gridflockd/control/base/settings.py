@@ -7,6 +7,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from gridflockd.control.base.names import name_fault
+from gridflockd.control.base.stations import (
+    MAX_STATION_ID,
+    Energy,
+    StationSettings,
+    StayHours,
+    TagSettings,
+)
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -40,6 +47,8 @@ class SiteSettings(_Table):
     imbalance_a: Current | None = None
     voltage_v: Voltage | None = None
     line_voltage_v: Voltage | None = None
+    default_stay_hours: StayHours | None = None
+    default_energy_kwh: Energy | None = None
 
 
 class FeedSettings(_Table):
@@ -93,6 +102,12 @@ class Settings(_Table):
     valid_minutes: Annotated[float, Field(ge=0.05, le=1e7)] = 30.0
     silence_minutes: Positive = 5.0
     fallback: Literal["share", "zero"] = "share"
+
+    stations: dict[str, StationSettings] = {}
+    tags: dict[str, TagSettings] = {}
+    allowed_tags: Literal["all", "listed"] = "all"
+    default_stay_hours: StayHours = 8.0
+    default_energy_kwh: Energy = 20.0
 
     gateways: dict[str, GatewaySettings] = {}
     max_power_kw: Annotated[float, Field(gt=0, le=1e6)] = 1000.0
@@ -151,6 +166,26 @@ class Settings(_Table):
             if long.startswith(short):
                 raise ValueError(f"the device prefixes of {first!r} and {second!r} overlap")
         return gateways
+
+    @field_validator("tags")
+    @classmethod
+    def _in_any_case(cls, tags: dict[str, TagSettings]) -> dict[str, TagSettings]:
+        folded = {name.casefold(): tag for name, tag in tags.items()}
+        if len(folded) < len(tags):
+            raise ValueError("two tags differ only in case, which OCPP ignores")
+        return folded
+
+    @model_validator(mode="after")
+    def _stations_have_a_place(self) -> Self:
+        for name, station in self.stations.items():
+            too_long = (
+                len(name) > MAX_STATION_ID and f"must have at most {MAX_STATION_ID} characters"
+            )
+            if fault := too_long or name_fault(name):
+                raise ValueError(f"stations: the id {name!r} {fault}")
+            if station.site is not None and station.site not in self.sites:
+                raise ValueError(f"stations.{name}.site: {station.site!r} is not a configured site")
+        return self
 
     @model_validator(mode="after")
     def _feeds_fit_their_signals(self) -> Self:

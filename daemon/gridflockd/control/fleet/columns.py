@@ -58,6 +58,7 @@ def _owned_by(owner: str) -> Callable[..., Any]:
 _life_cycle = _owned_by("fleet/table.py")
 _pending = _owned_by("fleet/pending.py")
 _registration = _owned_by("intake/sessions.py")
+_wish = _owned_by("intake/wishes.py")
 _energy = _owned_by("fleet/energy.py")
 _meter = _owned_by("intake/meters.py")
 _clock = _owned_by("intake/clocks.py")
@@ -114,6 +115,11 @@ class Columns:
     """The shortfall at departure, for a device that stays on past it."""
     floor_ms: Ints = _registration(0, STORED)
     """Earlier readings belong to an earlier session."""
+
+    # The device's own word, where a wish stands over it.
+    overruled_departure_ms: Ints = _wish(0, STORED | RESET)
+    overruled_target: Floats = _wish(-1.0, STORED | RESET)
+    overruled_reserve_kwh: Floats = _wish(-1.0, STORED | RESET)
 
     # Energy drawn: `metered_kwh` up to the last reading, and what was asked for since.
     metered_kwh: Floats = _energy(0.0, STORED | RESET | COPIED)

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Ints, set_back, to_ms
-from gridflockd.control.base.inputs import Registration, Rejected, shown
+from gridflockd.control.base.inputs import Registration, Rejected, Wish, shown
 from gridflockd.control.base.outputs import Finished
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
@@ -14,7 +14,7 @@ from gridflockd.control.fleet.ended import EndedSession, EndedSessions
 from gridflockd.control.fleet.habits import Habits
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
-from gridflockd.control.intake import car_model, endings, readings
+from gridflockd.control.intake import car_model, endings, readings, wishes
 from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.registration import CheckedRegistration, check_registration
 from gridflockd.control.planning import adoption
@@ -86,14 +86,28 @@ class Sessions:
             table.floor_ms[row] = max(
                 table.floor_ms.item(row), min(checked.windows[0][0], now) - _EARLY_READING_MS
             )
+            if registration.confirms:  # Such a gateway may be catching up on several sessions.
+                table.floor_ms[row] = min(table.floor_ms.item(row), checked.windows[0][0])
         else:
             row = continued
             checked = self._with_stored_energy(row, checked, now)
+            checked = wishes.uphold(table, row, self._in_force(row), checked, registration)
         if registration.sent_at is not None and table.sent_ms[row] != to_ms(registration.sent_at):
             table.sent_ms[row] = to_ms(registration.sent_at)
             table.touch(row)
         if continued is None or checked != self._in_force(row):
             self._enter(row, checked, now)
+        return table.session_id[row]
+
+    def wish(self, device: str, wish: Wish, now: int) -> str:
+        """Change a session, whoever registered it, and return its id. Raises Rejected."""
+        table = self._table
+        row = table.row_of.get(device)
+        if row is None or table.stage[row] < UNPLANNED:
+            raise Rejected("id: has no session")
+        in_force = self._in_force(row)
+        if (granted := wishes.grant(table, row, in_force, wish, self._settings, now)) != in_force:
+            self._enter(row, granted, now)
         return table.session_id[row]
 
     def unregister(

@@ -10,6 +10,7 @@ import threading
 
 from gridflockd.config import Config, unknown_variables
 from gridflockd.service.daemon import Daemon
+from gridflockd.service.gateway.alone import LoneGateway
 from gridflockd.service.host import logs, systemd
 from gridflockd.service.host.tuning import tune_process
 
@@ -19,18 +20,18 @@ _HEARTBEAT_S = 2.0
 _START_EXTENSION_US = 60_000_000
 
 
-def serve(config: Config) -> None:
+def serve(config: Config, kind: type[Daemon | LoneGateway] = Daemon) -> None:
     """Run until SIGTERM or SIGINT, then drain."""
     tune_process()
-    asyncio.run(_serve(config))
+    asyncio.run(_serve(config, kind))
     if any(thread.name in ("compile", "solve") for thread in threading.enumerate()):
         # All is saved. Unloading the libraries under a thread that runs their code could crash.
         logging.shutdown()
         os._exit(0)
 
 
-async def _serve(config: Config) -> None:
-    daemon = Daemon(config)
+async def _serve(config: Config, kind: type[Daemon | LoneGateway]) -> None:
+    daemon = kind(config)
     logs.set_up(config.log_level, config.log_format, daemon.secrets)
     for sentence in unknown_variables():
         log.warning(sentence)
@@ -47,13 +48,13 @@ async def _serve(config: Config) -> None:
         heartbeat.cancel()
 
 
-async def _run(daemon: Daemon, ready: asyncio.Event) -> None:
+async def _run(daemon: Daemon | LoneGateway, ready: asyncio.Event) -> None:
     async with daemon:
         # The libraries' objects live for ever; every full collection would walk them again.
         gc.freeze()
         ready.set()
         systemd.notify("READY=1")
-        log.info("ready", extra={"http": daemon.http_url})
+        log.info("ready", extra=daemon.addresses)
         await daemon.unless_failed(asyncio.Event().wait())
 
 

@@ -21,8 +21,9 @@ function headers() {
   return { Authorization: `Bearer ${String.fromCharCode(...bytes)}` };
 }
 
-export async function ask(path) {
-  const options = { headers: headers(), signal: AbortSignal.timeout(TIMEOUT_MS) };
+export async function ask(path, method = "GET", sent = undefined, proof = headers()) {
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  const options = { method, body: JSON.stringify(sent), headers: proof, signal };
   const answer = await fetch(`api/v1/${path}`, options);
   if (answer.ok) return answer.json();
   const body = await answer.json().catch(() => null);

@@ -36,6 +36,12 @@ export const clock = dateFormat(CLOCK);
 export const day = dateFormat({ weekday: "short", day: "numeric" });
 export const moment = dateFormat({ weekday: "short", day: "numeric", month: "short", ...CLOCK });
 
+/** As a datetime-local input holds it. */
+export function inputTime(time) {
+  const date = new Date(time);
+  return new Date(date - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
+}
+
 /** A sentence of the daemon's, with its UTC times in the browser's zone like all others. */
 export const withLocalTimes = (text) =>
   text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (time) => (Date.parse(time) ? moment(time) : time));

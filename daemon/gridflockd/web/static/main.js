@@ -1,11 +1,13 @@
 // Which page is shown, and keeping it fresh. The address after # holds the page, search and site.
 
+import { showActions } from "./actions.js";
 import { Refusal, ask, askOr, forgetToken, hasToken, keepToken } from "./api.js";
 import { showDevice } from "./device.js";
 import { byId, update } from "./dom.js";
 import { moment } from "./format.js";
 import { PAGE_SIZE, showOverview } from "./overview.js";
 import { overviewLink, pillClass } from "./parts.js";
+import { showStations } from "./stations.js";
 
 const REFRESH_MS = 2000;
 const TYPING_MS = 150;
@@ -68,8 +70,11 @@ async function refresh() {
   lastAnswer = data.status.now;
   showState(data.status.state, data.status.at_risk);
   update(byId("clock"), moment(data.status.now));
-  if (id) showDevice(id, data);
-  else {
+  if (id) {
+    showDevice(id, data);
+    showActions(id, data.device);
+  } else {
+    showStations();
     showOverview(data, query, allSites);
     query.page = data.devices.offset / PAGE_SIZE;
     byId("back").href = overviewLink(query);

@@ -7,6 +7,8 @@ const TONES = {
   charging: "good",
   degraded: "warn",
   silent: "warn",
+  offline: "warn",
+  troubled: "bad",
   overdue: "bad",
   unreachable: "bad",
 };

@@ -1,0 +1,1 @@
+"""Standing between a station and the back end that bills for it."""

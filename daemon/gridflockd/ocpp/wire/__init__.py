@@ -1,0 +1,1 @@
+"""Frames and payloads: read leniently, written strictly, the same for both versions."""
