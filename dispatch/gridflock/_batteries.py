@@ -1,6 +1,7 @@
 """What each battery can do: when it is present, what it may hold, and its two ratings."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,6 +81,12 @@ class Batteries:
 
     def __repr__(self) -> str:
         return f"<{len(self)} Batteries holding {self.stored_kwh.sum():g} kWh>"
+
+    def _with(self, **columns: Floats) -> "Batteries":
+        """A copy with other values in these columns."""
+        other = copy(self)
+        vars(other).update(columns)
+        return other
 
     def _end_value(self, horizon_h: float) -> Floats:
         """What a stored kWh is worth afterwards: nothing in a battery that leaves earlier."""

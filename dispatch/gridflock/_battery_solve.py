@@ -1,8 +1,8 @@
 """`solve` with batteries or export prices.
 
 Each battery's own best answer, swept if the objective ties them, is the optimum unless it breaks a
-limit. One programme serves where it does, where there is a peak price, and for a few members on a
-bill that ties them, since sweeps over few converge slowly.
+limit. One programme serves where it does, and where there is a peak price or export pays more than
+import costs. It also serves where there are too few members for the sweeps to converge.
 """
 
 from dataclasses import replace
@@ -19,7 +19,9 @@ from gridflock._storage.balance import Objective, balance
 from gridflock._storage.plan import BatteryPlan, BatteryProblem
 
 _FEW = 40
+_MANY = 300
 """Devices and batteries."""
+_PROVEN = 1e-5
 
 
 def solve_with_batteries(
@@ -46,9 +48,11 @@ def solve_with_batteries(
     )
     price, export = cars.price, problem.export_price
     concave = price is not None and export is not None and (export > price).any()
-    few = len(cars.fleet) + len(batteries) <= _FEW and not _is_linear(problem)
-    if not (peak_price or concave or few) and (plan := _apart(problem)) is not None:
-        return plan
+    size = len(cars.fleet) + len(batteries)
+    if not (peak_price or concave) and (_is_linear(problem) or (size > _FEW and len(batteries))):
+        plan = _apart(problem)
+        if plan is not None and (plan.gap <= _PROVEN or size > _MANY):
+            return plan
     return _together(problem, peak_price, peak_so_far_kw or 0.0)
 
 

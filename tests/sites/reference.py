@@ -57,7 +57,7 @@ class Case:
     battery_site: list = field(default_factory=list)
     battery_phases: list = field(default_factory=list)
 
-    def schedule(self, running=None, **policy):
+    def schedule(self, running=None, target_kw=None, **policy):
         return gridflock.schedule(
             Fleet(self.arrival, self.departure, self.energy, self.rated),
             self.horizon,
@@ -65,6 +65,7 @@ class Case:
             devices=Devices(self.site, self.minimum, self.priority, 1.0, self.phases),
             policy=Policy(**policy),
             running=running,
+            target_kw=target_kw,
             batteries=self.batteries,
         )
 

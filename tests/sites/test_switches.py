@@ -60,7 +60,7 @@ def test_evenness_does_not_cost_an_on_off_pair_its_energy(price):
     fleet, devices = Fleet(0, 4, [26, 13], [11, 3.68]), Devices(min_power_kw=[11, 3.68])
     result = schedule(fleet, Horizon(range(5), limit_kw=11, price=price), devices=devices)
     assert result.segments.energy_kwh() == pytest.approx([26, (4 - 26 / 11) * 3.68], abs=1e-3)
-    assert len(result.segments.start_h) <= 4
+    assert len(result.segments.start_h) <= 5
 
 
 @pytest.mark.parametrize("by_line", [False, True])

@@ -1,7 +1,5 @@
 """The batteries' powers: for those in no group, and the last word on those in one."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
@@ -9,8 +7,9 @@ from gridflock._schedule.model.segments import offsets_of
 from gridflock._sites.drafts import marks_of, scope_of
 from gridflock._sites.models.cells import NOISE, as_runs, cut, moments
 from gridflock._sites.models.settle import Charge, settle
+from gridflock._sites.terms.bills import Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, add_power, mean_power, overlaid
+from gridflock._sites.terms.runs import Runs, overlaid
 from gridflock._storage.balance import Objective, balance
 from gridflock._storage.units import Units, units_of
 
@@ -21,16 +20,18 @@ def plan_loose(layout: Layout, plan: Runs) -> tuple[Runs, Floats]:
     excess, edges = np.zeros(len(layout.bills.site)), layout.task.edges
     if not len(loose):
         return plan, excess
-    load = layout.load_kw(plan)
-    bills, parts = layout.bills.convex(load), []
+    bills, parts = layout.bills_beside(plan), []
+    bills = bills.convex(bills.other_kw)
     for bill in np.unique(layout.bill[loose]):
         rows = loose[layout.bill[loose] == bill]
-        other = load[bill] - mean_power(plan, rows, 0 * rows, 1, edges)[0]
+        layout.count(bills, plan, rows, rows, -1.0)
+        target = None if layout.task.target_kw is None else bills.target_kw
         prices = (None, None) if bills.flat[bill] else (bills.price[bill], bills.export_price[bill])
         batteries = rows - len(layout.task.rated_kw)
         units = units_of(layout.terms.batteries, batteries, edges, bool(bills.wears[bill]))
-        found = balance(units, Objective(bills.hours, other, *prices))
+        found = balance(units, Objective(bills.hours, bills.other_kw[bill], *prices, target))
         parts.append((rows, _runs(units, found.drawn_kwh)))
+        layout.count(bills, parts[-1][1], np.arange(len(rows)), rows, 1.0)
         excess[bill] = found.excess
     return overlaid(plan, parts), excess
 
@@ -48,17 +49,17 @@ def _runs(units: Units, drawn_kwh: Floats) -> Runs:
     return Runs(offsets, start[opens], end[closes], power[opens])
 
 
-def settle_group(layout: Layout, group: Group, plan: Runs, load_kw: Floats) -> Runs:
+def settle_group(layout: Layout, group: Group, plan: Runs, beside: Bills) -> Runs:
     """The group's runs, with its batteries fitted to what the flow has given its cars."""
     scope, members, rows = scope_of(layout, group), layout.members, group.members
     reshaped = members.minimum_kw[rows].any() or layout.follows_fleet
     if reshaped and not members.stores[rows].all():
         from gridflock._sites.models.general import optimise
 
-        other = load_kw.copy()
-        add_power(plan, rows, layout.bill[rows], layout.task.edges, -1.0, other)
         cells = cut(scope, moments(scope, marks_of(layout, group), plan, np.inf), plan)
-        optimum = optimise(layout, scope, cells, replace(layout.bills, other_kw=other), True)
+        optimum = optimise(
+            layout, scope, cells, layout.without(beside, plan, rows), cars_fixed=True
+        )
         cells = cells._replace(given_kwh=optimum.drawn_kwh)
     else:
         cells = cut(scope, moments(scope, np.zeros(0), plan, np.inf), plan)

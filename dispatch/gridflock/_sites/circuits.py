@@ -4,7 +4,7 @@ The previous schedule stands unless the flow's is notably better. A small circui
 notably worse than its bound gets a plan by patterns, and takes that if it is notably better.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,13 @@ from gridflock._sites.drafts import Draft, draft, scope_of
 from gridflock._sites.models.cells import can_follow, cut, moments
 from gridflock._sites.terms.bills import Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, add_power, mean_power, overlaid, select
+from gridflock._sites.terms.runs import Runs, mean_power, overlaid, select
 
 _MOST_MEMBERS = 30
 _MOST_WORK = 2000
 """In one call, where a circuit counts the square of its members. The worst come first."""
 _LEAST_WORK = 20
+_FLAT_H = 1.0
 _NOTABLE_KWH = 5e-3
 _NOTABLE_SHARE = 0.004
 _NOTABLY_MORE_EVEN = 0.05
@@ -85,8 +86,7 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
     members = layout.members
     if layout.task.policy.method == "fallback":
         return plan, drafts
-    known, load = {each.group.site: each for each in drafts}, layout.load_kw(plan)
-    bills = replace(layout.bills, other_kw=load)
+    known, bills = {each.group.site: each for each in drafts}, layout.bills_beside(plan)
     drawn = plan.energy_kwh()
     short = layout.possible_kwh - drawn
     switches = members.minimum_kw > members.rated_kw / 2
@@ -98,7 +98,7 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
                 suspects.append((float(short[rows].sum()), group))
         elif bound.shares is not None:
             if _may_stand(layout, group):
-                circuit, flowed = _circuit(layout, group, plan, load)
+                circuit, flowed = _circuit(layout, group, plan, bills.other_kw)
                 chosen[group.site] = rows, _calmest(circuit, flowed).runs
             if members.minimum_kw[rows].any():
                 suspects.append((float(bound.runs.energy_kwh().sum() - drawn[rows].sum()), group))
@@ -106,7 +106,7 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
     for _, group in sorted(suspects, key=lambda suspect: -suspect[0]):
         if len(group.members) <= _MOST_MEMBERS and work < _MOST_WORK:
             work += max(len(group.members) ** 2, _LEAST_WORK)
-            circuit, flowed = _circuit(layout, group, plan, load)
+            circuit, flowed = _circuit(layout, group, plan, bills.other_kw)
             bound = known.get(group.site) or _bound(circuit, bills, plan)
             if (best := _best(circuit, flowed, circuit.score(bound.runs))) is not flowed:
                 chosen[group.site], known[group.site] = (group.members, best.runs), bound
@@ -121,9 +121,8 @@ def _circuit(layout: Layout, group: Group, plan: Runs, load_kw: Floats) -> tuple
 
 
 def _bound(circuit: _Circuit, bills: Bills, plan: Runs) -> Draft:
-    layout, rows, other = circuit.layout, circuit.group.members, bills.other_kw.copy()
-    add_power(plan, rows, layout.bill[rows], layout.task.edges, -1.0, other)
-    return draft(layout, circuit.group, replace(bills, other_kw=other).convex(bills.other_kw), plan)
+    others = circuit.layout.without(bills, plan, circuit.group.members)
+    return draft(circuit.layout, circuit.group, others.convex(bills.other_kw), plan)
 
 
 def _may_stand(layout: Layout, group: Group) -> bool:
@@ -141,23 +140,27 @@ def _calmest(circuit: _Circuit, new: _Score) -> _Score:
 
 
 def _best(circuit: _Circuit, flowed: _Score, bound: _Score) -> _Score:
-    """Patterns know prices, but no flatness and no least times on or off. Energy comes first."""
-    from gridflock._sites.models.patterns import take_turns
-
-    layout, bill, task = circuit.layout, circuit.group.bill, circuit.layout.task
-    bills, policy, calmest = layout.bills, task.policy, _calmest(circuit, flowed)
-    priced = not bills.flat[bill]
+    """Patterns know no least times on or off, and flatness only roughly. Energy outranks both."""
+    layout, calmest = circuit.layout, _calmest(circuit, flowed)
+    policy, priced = layout.task.policy, not layout.bills.flat[circuit.group.bill]
     for_money = priced and not (policy.min_on_h or policy.min_off_h or layout.follows_fleet)
     if not bound.beats(calmest, for_money):
         return calmest
-    price = np.where(circuit.other_kw < 0, bills.export_price[bill], bills.price[bill])
-    levels = price if priced else circuit.other_kw
-    scope, marks = (
-        scope_of(layout, circuit.group),
-        task.edges[1:-1][(np.diff(levels) != 0) & priced],
-    )
-    cells = cut(scope, moments(scope, marks, layout.previous, -np.inf), layout.previous)
-    turns = circuit.score(
-        take_turns(scope, cells, Steps(task.edges[:-1], levels).means(cells.edges))
-    )
+    turns = circuit.score(_by_patterns(circuit, [calmest.runs, bound.runs]))
     return _calmest(circuit, turns) if turns.beats(calmest, for_money) else calmest
+
+
+def _by_patterns(circuit: _Circuit, known: list[Runs]) -> Runs:
+    from gridflock._sites.models.patterns import take_turns
+
+    layout, bill, edges = circuit.layout, circuit.group.bill, circuit.layout.task.edges
+    bills, scope, flat = (
+        layout.bills,
+        scope_of(layout, circuit.group),
+        bool(layout.bills.flat[bill]),
+    )
+    price = np.where(circuit.other_kw < 0, bills.export_price[bill], bills.price[bill])
+    marks = edges[1:][np.diff(edges // _FLAT_H) > 0] if flat else edges[1:-1][np.diff(price) != 0]
+    cells = cut(scope, moments(scope, marks, layout.previous, -np.inf), layout.previous)
+    levels = Steps(edges[:-1], circuit.other_kw if flat else price).means(cells.edges)
+    return take_turns(scope, cells, levels, flat, known)

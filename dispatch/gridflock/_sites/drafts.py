@@ -1,6 +1,6 @@
 """What the model of a group settles: its batteries' powers, and its branches' shares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from gridflock._sites.models.quick import Aim
 from gridflock._sites.models.shares import Shares, divide
 from gridflock._sites.terms.bills import FLEET, Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, add_power, overlaid
+from gridflock._sites.terms.runs import Runs, overlaid
 from gridflock._sites.terms.wiring import EXPORT
 
 
@@ -52,20 +52,18 @@ def draft_all(layout: Layout, guess: Runs) -> list[Draft]:
     for on_fleet in (False, True):
         if groups := [group for group in layout.groups if (group.bill == FLEET) == on_fleet]:
             plan = overlaid(guess, [(each.group.members, each.runs) for each in drafts])
-            drafts += _draft_in_turn(layout, groups, plan, layout.load_kw(plan))
+            drafts += _draft_in_turn(layout, groups, plan)
     return drafts
 
 
-def _draft_in_turn(
-    layout: Layout, groups: list[Group], guess: Runs, load_kw: Floats
-) -> list[Draft]:
-    bills = replace(layout.bills, other_kw=load_kw)
-    convex, drafts = bills.convex(load_kw), []
+def _draft_in_turn(layout: Layout, groups: list[Group], guess: Runs) -> list[Draft]:
+    bills = layout.bills_beside(guess)
+    convex, drafts = bills.convex(bills.other_kw), []
     for group in groups:
-        bill, edges = layout.bill[group.members], layout.task.edges
-        add_power(guess, group.members, bill, edges, -1.0, load_kw)
+        rows = group.members
+        layout.count(bills, guess, rows, rows, -1.0)
         drafts.append(draft(layout, group, convex if group.plain else bills, layout.previous))
-        add_power(drafts[-1].runs, np.arange(len(bill)), bill, edges, 1.0, load_kw)
+        layout.count(bills, drafts[-1].runs, np.arange(len(rows)), rows, 1.0)
     return drafts
 
 
@@ -76,7 +74,8 @@ def draft(layout: Layout, group: Group, bills: Bills, previous: Runs) -> Draft:
         return Draft(group, *_serve_in_turn(scope, previous))
     if group.plain:
         prices = bills.price[bill], bills.export_price[bill], bills.other_kw[bill]
-        aim = Aim(task.edges, *prices, bills.flat[bill], task.policy.tie_break == "earliest")
+        earliest = task.policy.tie_break == "earliest"
+        aim = Aim(task.edges, *prices, bills.target_kw, bills.flat[bill], earliest)
         may_stand = group.closed and not layout.follows_fleet
         solved, runs, branches, shares = plan_plain(scope, aim, previous, may_stand)
         if solved:
@@ -87,15 +86,8 @@ def draft(layout: Layout, group: Group, bills: Bills, previous: Runs) -> Draft:
 def _serve_in_turn(scope: Scope, previous: Runs) -> tuple[Runs, Ints, Shares]:
     cells = cut(scope, moments(scope, np.zeros(0), previous, -np.inf), previous)
     drawn, left = np.zeros(len(cells.cell)), scope.members.needed_kwh[scope.rows]
-    serve(
-        scope,
-        cells,
-        queue(scope),
-        arc_ceilings(scope, cells, cells.room),
-        cells.room.copy(),
-        drawn,
-        left,
-    )
+    most = arc_ceilings(scope, cells, cells.room)
+    serve(scope, cells, queue(scope), most, cells.room.copy(), drawn, left)
     shares = divide(scope, cells, drawn, cells.room, np.full(len(cells.room), np.inf))
     return as_runs(cells, drawn / cells.hours, cells.hours), cells.branches, shares
 
@@ -117,9 +109,8 @@ def _draft_general(layout: Layout, group: Group, bills: Bills, previous: Runs) -
     room = _room_for_cars(scope, cells, power, widest_room(scope, cells))
     spare = _spare_kw(layout, scope, cells, power)
     # Export limits do not restrain the cars, so their weights are left out.
-    shares = divide(
-        scope, cells._replace(draw=cells.draw.clip(0.0)), optimum.drawn_kwh, room, spare
-    )
+    cars = cells._replace(draw=cells.draw.clip(0.0))
+    shares = divide(scope, cars, optimum.drawn_kwh, room, spare)
     doubts = optimum.cost_doubt, optimum.flatness_doubt
     return Draft(group, as_runs(cells, power, cells.hours), cells.branches, shares, True, *doubts)
 

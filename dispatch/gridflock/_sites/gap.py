@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.task import Task
 from gridflock._sites.drafts import Draft, draft
 from gridflock._sites.money import objective_cost
 from gridflock._sites.result import Flow
@@ -27,15 +28,40 @@ def gap(
     loose_plan: Runs | None = None,
 ) -> float:
     """`loose_excess` is what the loose batteries could still gain on each bill, in `loose_plan`."""
-    bills, cars = layout.bills, ~layout.members.stores
+    cars = ~layout.members.stores
     modelled = overlaid(plan, [(each.group.members, each.runs) for each in drafts])
     most = float(modelled.energy_kwh()[cars].sum())
     missing = (most - float(plan.energy_kwh()[cars].sum())) / max(most, 1.0)
 
+    unbounded = np.ones(len(cars), np.bool_)
+    for each in drafts:
+        unbounded[each.group.members] = False
+    free = [flow.schedule.gap for flow in flows if unbounded[flow.rows].any()]
+    if layout.task.target_kw is None:
+        objective = _in_objective(layout, plan, drafts, loose_excess, loose_plan or plan)
+    else:
+        # One model of everything knows how near the target can be met. Several do not.
+        target, total = layout.task.target_kw, layout.drawn_kw(plan).sum(axis=0)
+        if len(drafts) == 1 and not unbounded.any():
+            target = 0 * target + layout.drawn_kw(modelled).sum(axis=0)
+        objective = off_target(layout.task, target, total) if drafts or not cars.all() else 0.0
+    return float(max(0.0, missing, objective, *free))
+
+
+def off_target(task: Task, target_kw: Floats, total_kw: Floats) -> float:
+    """The share of the energy in the slots with a target that is not where the target has it."""
+    size = float(np.nansum(task.hours * (np.abs(total_kw) + np.abs(target_kw))))
+    return float(np.nansum(task.hours * np.abs(total_kw - target_kw))) / max(size, 1e-3)
+
+
+def _in_objective(
+    layout: Layout, plan: Runs, drafts: list[Draft], loose_excess: Floats, loose_plan: Runs
+) -> float:
+    bills = layout.bills
     sizes = np.bincount(layout.bill, minlength=len(bills.site))
     bounds = [_is_a_bound(layout, each, sizes) for each in drafts]
     exact = [each for each, is_bound in zip(drafts, bounds, strict=True) if is_bound]
-    best = overlaid(loose_plan or plan, [(each.group.members, each.runs) for each in exact])
+    best = overlaid(loose_plan, [(each.group.members, each.runs) for each in exact])
     shared = [each.group for each, is_bound in zip(drafts, bounds, strict=True) if not is_bound]
     excess = loose_excess + _gain_on_tangent(layout, plan, shared)
 
@@ -53,11 +79,7 @@ def gap(
     own = float((drawn[bills.flat] ** 2 @ bills.hours).sum()) / 2
     dearer += _gain_on_concave(layout, drawn)
     relative = dearer / max(spent / 2, floor, 1e-3), rougher / max(squares.sum(), own, 1e-3)
-    unbounded = np.ones(len(cars), np.bool_)
-    for each in drafts:
-        unbounded[each.group.members] = False
-    free = [flow.schedule.gap for flow in flows if unbounded[flow.rows].any()]
-    return float(max(0.0, missing, *relative, *free))
+    return float(max(relative))
 
 
 def _is_a_bound(layout: Layout, each: Draft, sizes: Ints) -> bool:

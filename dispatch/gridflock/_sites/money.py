@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridflock._batteries import Batteries
 from gridflock._kernel import Floats
 from gridflock._schedule.model.segments import Segments, sum_by
 from gridflock._sites.terms.bills import Bills
@@ -35,6 +36,12 @@ def exchanged_kwh(segments: Segments) -> tuple[Floats, Floats]:
         sum_by(segments.device, part.clip(0.0), len(segments)) for part in (energy, -energy)
     )
     return drawn, fed
+
+
+def held_kwh(batteries: Batteries, segments: Segments) -> Floats:
+    """What each battery holds in the end."""
+    drawn, fed = exchanged_kwh(segments)
+    return batteries.stored_kwh + drawn * batteries.efficiency - fed / batteries.efficiency
 
 
 def objective_cost(layout: Layout, bills: Bills, plan: Runs) -> Floats:

@@ -1,12 +1,14 @@
 """From a task and its terms to a schedule: model groups, let the cars flow, fit the batteries."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gridflock._batteries import Batteries
+from gridflock._check import PlanError
 from gridflock._kernel import Ints
 from gridflock._schedule.model.request import Devices, Horizon, Site
 from gridflock._schedule.model.segments import owners
@@ -22,7 +24,8 @@ from gridflock._sites.result import Flow, SiteSchedule
 from gridflock._sites.terms.bills import FLEET
 from gridflock._sites.terms.given import Terms, is_a_flow, read_terms
 from gridflock._sites.terms.layout import Layout, lay_out
-from gridflock._sites.terms.runs import Runs, mean_power, overlaid, select
+from gridflock._sites.terms.members import within_ranges
+from gridflock._sites.terms.runs import Runs, overlaid, select
 
 Planner = Callable[[Task], Schedule]
 """Plans a task that is a flow, and need not check the result."""
@@ -39,51 +42,64 @@ def plan_request(
     """A schedule that has yet to be checked. What is a flow goes straight to the planner."""
     terms = partial(read_terms, task, horizon, sites, devices, batteries)
     if not is_a_flow(task, horizon, sites, devices, batteries):
-        return _plan_sites(task, terms(), planner)
+        return _plan_sites(planner, task, terms())
     flowed = planner(task)
-    return (
-        _mend_switches(task, terms(), flowed) if has_lost_energy(task, flowed.segments) else flowed
-    )
+    if has_lost_energy(task, flowed.segments):
+        return _reviewed(lay_out(task, terms()), flowed)
+    return flowed
 
 
-def _plan_sites(task: Task, terms: Terms, planner: Planner) -> Schedule:
+def _plan_sites(planner: Planner, task: Task, terms: Terms) -> SiteSchedule:
+    """A limit that would tie a large fleet into one model is left out, unless it is then broken."""
     layout = lay_out(task, terms)
+    if (loosened := layout.loosened()) is not None:
+        result = _plan(planner, loosened)
+        with suppress(PlanError):
+            result.check()
+            return result
+    return _plan(planner, layout)
+
+
+def _plan(planner: Planner, layout: Layout) -> SiteSchedule:
     plan, loose_excess = plan_loose(layout, _guess(layout))
     drafts = draft_all(layout, plan)
     plan = overlaid(plan, [(each.group.members, each.runs) for each in drafts if each.shares])
     plan, flows = _flow(layout, drafts, plan, planner)
     plan, drafts = review(layout, _topped_up(layout, drafts, plan), drafts)
-    if not layout.bills.linear[FLEET] and (flows or drafts):
+    if (flows or drafts) and (not layout.bills.linear[FLEET] or layout.task.target_kw is not None):
         plan, loose_excess = plan_loose(layout, plan)
+    stores = layout.members.stores
     if stored := [
-        g for g in layout.groups if not g.plain and layout.members.stores[g.members].any()
+        group for group in layout.groups if not group.plain and stores[group.members].any()
     ]:
-        load = layout.load_kw(plan)
-        plan = overlaid(plan, [(g.members, settle_group(layout, g, plan, load)) for g in stored])
-    if task.policy.method == "fallback":
-        return SiteSchedule(layout, plan, flows, partial(_fallback_gap, layout, plan, flows))
-    return SiteSchedule(
-        layout, plan, flows, partial(gap, layout, plan, flows, drafts, loose_excess)
-    )
+        bills = layout.bills_beside(plan)
+        plan = overlaid(plan, [(g.members, settle_group(layout, g, plan, bills)) for g in stored])
+    if layout.task.policy.method == "fallback":
+        proof = partial(_fallback_gap, layout, plan, flows)
+    else:
+        proof = partial(gap, layout, plan, flows, drafts, loose_excess)
+    return SiteSchedule(layout, plan, flows, proof, partial(_plan_sites, planner))
 
 
-def _mend_switches(task: Task, terms: Terms, flowed: Schedule) -> Schedule:
+def _reviewed(layout: Layout, flowed: Schedule) -> Schedule:
     """A flow's schedule, or a better one if its circuits of on/off devices have lost energy."""
-    layout, before = lay_out(task, terms), Runs.of(flowed.segments)
+    before, rows = Runs.of(flowed.segments), np.arange(len(layout.bill))
     plan, drafts = review(layout, before, [])
     if plan is before:
         return flowed
-    flows = [Flow(FLEET, np.arange(len(layout.bill)), flowed)]
-    return SiteSchedule(layout, plan, flows, partial(gap, layout, plan, flows, drafts, np.zeros(1)))
+    proof = partial(gap, layout, plan, [Flow(FLEET, rows, flowed)], drafts, np.zeros(1))
+    result = Schedule(
+        flowed._task, select(within_ranges(layout.members, plan), rows), proof, flowed._duals
+    )
+    result.notes = flowed.notes
+    return result
 
 
 def _guess(layout: Layout) -> Runs:
     """Where the load will be: as in the previous schedule or, with none, spread over the stay."""
     members, previous = layout.members, layout.previous
     windows = members.windows
-    share = members.needed_kwh / np.maximum(
-        windows.energy_kwh(), np.maximum(members.needed_kwh, 1e-9)
-    )
+    share = layout.possible_kwh / np.maximum(windows.energy_kwh(), 1e-9)
     spread = windows._replace(power=windows.power * share[owners(windows.offsets)])
     known = np.flatnonzero(np.diff(previous.offsets))
     return overlaid(spread, [(known, Runs.of(select(previous, known)))])
@@ -98,20 +114,20 @@ def _flow(
     if standing := [each.group.members for each in drafts if each.shares is None]:
         rows = np.concatenate(standing)
         wanted[rows], parts = False, [(rows, Runs.of(select(layout.previous, rows)))]
-    flows, load = [], layout.load_kw(plan)
-    bills = layout.bills.convex(load)
+    flows, bills = [], layout.bills_beside(plan)
+    convex = bills.convex(bills.other_kw)
     for bill, rows in pools(layout, wanted):
-        if bill == FLEET:
+        if bill == FLEET and parts:
             plan, parts = overlaid(plan, parts), []
-            load = layout.load_kw(plan)
-        own = mean_power(plan, rows, 0 * rows, 1, layout.task.edges)[0]
-        other = load[np.unique(layout.bill[rows])].sum(axis=0) - own
-        task = flow_task(layout, rooms, rows, bills, bill, other)
-        if bill == FLEET and layout.task.target_kw is not None:
-            rest = layout.drawn_kw(plan).sum(axis=0) - own
-            task = replace(task, target_kw=layout.task.target_kw - rest)
+            bills = layout.bills_beside(plan)
+        layout.count(bills, plan, rows, rows, -1.0)
+        other = bills.other_kw[np.unique(layout.bill[rows])].sum(axis=0)
+        task = flow_task(layout, rooms, rows, convex, bill, other)
+        if layout.task.target_kw is not None:
+            task = replace(task, target_kw=bills.target_kw.copy())
         flows.append(Flow(bill, rows, planner(task)))
         parts.append((rows, Runs.of(flows[-1].schedule.segments)))
+        layout.count(bills, parts[-1][1], np.arange(len(rows)), rows, 1.0)
     return overlaid(plan, parts), flows
 
 

@@ -1,20 +1,25 @@
 """A checked schedule whose figures know of lines, sites' own bills and batteries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gridflock._certificate import Constraint
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE
+from gridflock._schedule.flexibility import Flexibility
 from gridflock._schedule.model.segments import Segments, owners
 from gridflock._schedule.result import Schedule
+from gridflock._schedule.target import notes_on
 from gridflock._sites.check import verify_sites
-from gridflock._sites.money import battery_segments, exchanged_kwh, peak_costs
+from gridflock._sites.flexibility import Questions, Replanner, SiteFlexibility
+from gridflock._sites.money import battery_segments, exchanged_kwh, held_kwh, peak_costs
 from gridflock._sites.terms.bills import FLEET
 from gridflock._sites.terms.layout import Layout
+from gridflock._sites.terms.members import within_ranges
 from gridflock._sites.terms.runs import Runs, mean_power, select
 from gridflock._sites.terms.wiring import DRAW, FEED, KINDS
 from gridflock._storage.thresholds import thresholds
@@ -31,13 +36,41 @@ class Flow(NamedTuple):
 
 class SiteSchedule(Schedule):
     def __init__(
-        self, layout: Layout, plan: Runs, flows: list[Flow], gap: Callable[[], float]
+        self,
+        layout: Layout,
+        plan: Runs,
+        flows: list[Flow],
+        gap: Callable[[], float],
+        replan: Replanner,
     ) -> None:
-        plan = _within_ranges(layout, plan)
+        plan = within_ranges(layout.members, plan)
         super().__init__(layout.task, select(plan, np.arange(len(layout.task.rated_kw))), gap)
         self._layout, self._plan, self._flows = layout, plan, flows
         self.battery_segments = battery_segments(layout, plan)
+        self._questions = Questions(layout, plan, replan)
         self.notes = tuple(note for flow in flows for note in flow.schedule.notes)
+        if layout.task.target_kw is not None or layout.task.policy.ramp_kw is not None:
+            self.notes = notes_on(layout.task, layout.task.target_kw, self.aggregate_kw)
+
+    @cached_property
+    def constraints(self) -> Sequence[Constraint]:
+        return self._flow.constraints if self._flow else self._questions.chain(self.levels)
+
+    @cached_property
+    def band_kwh(self) -> Floats:
+        return self._flow.band_kwh if self._flow else self._questions.band_kwh()
+
+    def flexibility(self, start_h: float, end_h: float) -> Flexibility:
+        if self._flow:
+            return self._flow.flexibility(start_h, end_h)
+        return SiteFlexibility(self._questions, self.segments, start_h, end_h)
+
+    @cached_property
+    def _flow(self) -> Schedule | None:
+        """The one flow that is the whole problem, if there is one."""
+        layout = self._layout
+        whole = not layout.groups and not len(self.battery_segments) and len(layout.bills.site) == 1
+        return self._flows[0].schedule if whole and self._flows else None
 
     def check(
         self, segments: Segments | None = None, battery_segments: Segments | None = None
@@ -52,9 +85,8 @@ class SiteSchedule(Schedule):
 
     @cached_property
     def battery_shortfall_kwh(self) -> Floats:
-        batteries, (drawn, fed) = self._layout.terms.batteries, exchanged_kwh(self.battery_segments)
-        held = batteries.stored_kwh + drawn * batteries.efficiency - fed / batteries.efficiency
-        return batteries._shortfall(held)
+        batteries = self._layout.terms.batteries
+        return batteries._shortfall(held_kwh(batteries, self.battery_segments))
 
     @cached_property
     def battery_thresholds(self) -> Floats:
@@ -179,13 +211,3 @@ class SiteSchedule(Schedule):
         for site in reversed(tree.downward[1:]):
             total[tree.parent[site]] += total[site]
         return total
-
-
-def _within_ranges(layout: Layout, plan: Runs) -> Runs:
-    """Powers that were worked out from energies may have passed their range in the last bit."""
-    members, row = layout.members, owners(plan.offsets)
-    lowest = np.where(members.stores[row], -members.discharge_kw[row], members.minimum_kw[row])
-    clipped = plan.power.clip(lowest, members.rated_kw[row])
-    return plan._replace(
-        power=np.where(np.abs(clipped - plan.power) < ABSOLUTE, clipped, plan.power)
-    )

@@ -9,11 +9,12 @@ from gridflock._kernel import Floats
 from gridflock._storage.sweeps import Supply, answer, grid_energy, possible_gain, sweep
 from gridflock._storage.units import Units
 
-NEAR = 1e-6
+NEAR = 3e-6
 """The relative gap at which sweeping stops."""
 _MOST_SWEEPS = 200
 _MOST_ANSWERS = 1_000_000
 _FEWEST_SWEEPS = 20
+_STEEP = 100.0
 
 Follower = Callable[[Floats], Floats]
 """Returns the power of other movable load that makes the total flattest, given this demand."""
@@ -27,6 +28,8 @@ class Objective:
     other_kw: Floats
     price: Floats | None = None
     export_price: Floats | None = None
+    target_kw: Floats | None = None
+    """The batteries' power to follow, which outweighs the rest; NaN in a slot without."""
 
     def levels(self, load_kw: Floats) -> Floats:
         """The objective's slope at this total load."""
@@ -52,34 +55,33 @@ class Balance:
     levels: Floats
     excess: float
     """No plan of the batteries has an objective lower by more than this."""
-    settled: bool
-    """Whether more sweeps would gain nothing worth having."""
 
 
 def balance(units: Units, objective: Objective, follower: Follower | None = None) -> Balance:
     """A follower is last asked for its power just before this returns, unless prices are fixed."""
     change = np.zeros((len(units.stored_kwh), len(objective.hours)))
     price, export = objective.price, objective.export_price
-    if price is not None and (export is None or np.array_equal(price, export)):
+    linear = price is not None and (export is None or np.array_equal(price, export))
+    if price is not None and linear and objective.target_kw is None:
         answer(units, price, change)
         grid_energy(units, change)
-        return Balance(change, price, 0.0, True)
+        return Balance(change, price, 0.0)
     supply, load = _supply(units, objective), objective.other_kw.copy()
-    followed, settled = np.zeros(len(load)), False
+    if objective.target_kw is not None:
+        supply = _aimed(units, supply, objective.other_kw + objective.target_kw)
+    followed = np.zeros(len(load))
     for turn in range(min(max(_MOST_ANSWERS // max(len(change), 1), _FEWEST_SWEEPS), _MOST_SWEEPS)):
-        gain = sweep(units, supply, change, load, turn == 0)
+        gain, levels = sweep(units, supply, change, load, turn == 0)
         if follower is not None:
             moved = follower(_levels(supply, load) / supply.slope - followed) - followed
             load, followed = load + moved, followed + moved
-        levels = _levels(supply, load)
-        kink = objective.above_tangent(load, levels)
-        if settled := turn > 0 and gain + kink <= NEAR * objective.size(load):
+        kink = objective.above_tangent(load, levels) if objective.target_kw is None else 0.0
+        if turn > 0 and gain + kink <= NEAR * objective.size(load):
             break
-        if price is not None:
-            supply = supply._replace(base=levels)
+        supply = supply._replace(base=np.where(np.isfinite(supply.lowest), levels, supply.base))
     excess = max(possible_gain(units, levels, change), 0.0) + kink
     grid_energy(units, change)
-    return Balance(change, levels, excess, settled)
+    return Balance(change, levels, excess)
 
 
 def _supply(units: Units, objective: Objective) -> Supply:
@@ -89,9 +91,21 @@ def _supply(units: Units, objective: Objective) -> Supply:
     """
     price, export, none = objective.price, objective.export_price, np.zeros(len(objective.hours))
     if price is None or export is None:
-        return Supply(none, 1.0, none - np.inf, none + np.inf)
-    power_kw = max(float(units.charge_kw.sum() + units.discharge_kw.sum()) / 2, 1e-3)
-    return Supply((price + export) / 2, float((price - export).max()) / power_kw, export, price)
+        return Supply(none, none + 1.0, none - np.inf, none + np.inf)
+    slope = (price - export).max() / _power_kw(units)
+    return Supply((price + export) / 2, none + slope, export, price)
+
+
+def _aimed(units: Units, supply: Supply, load_kw: Floats) -> Supply:
+    """Where a total load is wanted, the price rises steeply through its usual value there."""
+    aimed, usual = ~np.isnan(load_kw), _levels(supply, np.nan_to_num(load_kw))
+    slope = _STEEP * max(np.abs(usual).max() / _power_kw(units), supply.slope.max(), 1e-9)
+    steep = usual - slope * load_kw, slope, -np.inf, np.inf
+    return Supply(*(np.where(aimed, new, old) for new, old in zip(steep, supply, strict=True)))
+
+
+def _power_kw(units: Units) -> float:
+    return max(float(units.charge_kw.sum() + units.discharge_kw.sum()) / 2, 1e-3)
 
 
 def _levels(supply: Supply, load_kw: Floats) -> Floats:

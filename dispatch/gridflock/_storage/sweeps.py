@@ -23,7 +23,7 @@ class Supply(NamedTuple):
     """By slot, the price at a total load: `base + slope * load_kw`, kept within the two bounds."""
 
     base: Floats
-    slope: float
+    slope: Floats
     lowest: Floats
     highest: Floats
 
@@ -63,25 +63,26 @@ def possible_gain(units: Units, price: Floats, change: Floats) -> float:
 
 
 @kernel
-def sweep(units: Units, supply: Supply, change: Floats, load_kw: Floats, fresh: bool) -> float:
+def sweep(
+    units: Units, supply: Supply, change: Floats, load_kw: Floats, fresh: bool
+) -> tuple[float, Floats]:
     """Improve each plan once and keep `load_kw` in step. `fresh` batteries have no plan yet.
 
-    Returns what the batteries could have gained, each at the prices that it met.
+    Returns what the batteries could have gained, each at the prices that it met, and the mean of
+    those prices, which is far nearer to the optimum's than the last of them.
     """
     slots, total = len(load_kw), 0.0
     reach, steps, best = blank_reach(slots), blank_steps(slots), np.empty(slots)
-    offer, price, per_hour = (
-        Offer(np.empty(slots), np.empty(slots)),
-        np.empty(slots),
-        np.empty(slots),
-    )
+    price, met, per_hour = np.empty(slots), np.zeros(slots), np.empty(slots)
+    offer = Offer(np.empty(slots), np.empty(slots))
     for slot in range(slots):
         per_hour[slot] = 1 / (units.edges[slot + 1] - units.edges[slot])
     for unit in range(len(change)):
         plan, efficiency, end_value = change[unit], units.efficiency[unit], units.end_value[unit]
         for slot in range(slots):
-            unbounded = supply.base[slot] + supply.slope * load_kw[slot]
+            unbounded = supply.base[slot] + supply.slope[slot] * load_kw[slot]
             price[slot] = min(max(unbounded, supply.lowest[slot]), supply.highest[slot])
+            met[slot] += price[slot]
         find_reach(units, unit, reach)
         if _make_offer(units, unit, price, offer):
             _keep_direction(offer, plan)
@@ -89,14 +90,14 @@ def sweep(units: Units, supply: Supply, change: Floats, load_kw: Floats, fresh: 
         gain, bend = _cost(offer, end_value, plan) - _cost(offer, end_value, best), 0.0
         for slot in range(slots):
             moved = at_the_grid(best[slot], efficiency) - at_the_grid(plan[slot], efficiency)
-            bend += supply.slope * moved * moved * per_hour[slot]
-        way = 1.0 if fresh or gain >= bend else max(gain, 0.0) / bend
+            bend += supply.slope[slot] * moved * moved * per_hour[slot]
+        way = 1.0 if fresh or gain > bend else gain / bend if gain > 0 else 0.0
         for slot in range(slots):
             before = at_the_grid(plan[slot], efficiency)
             plan[slot] += way * (best[slot] - plan[slot])
             load_kw[slot] += (at_the_grid(plan[slot], efficiency) - before) * per_hour[slot]
         total += gain
-    return total
+    return total, met / len(change)
 
 
 @kernel
@@ -114,7 +115,7 @@ def _make_offer(units: Units, unit: int, price: Floats, offer: Offer) -> bool:
     efficiency, wear, concave = units.efficiency[unit], units.wear[unit], False
     for slot in range(len(price)):
         offer.keeping[slot] = (price[slot] - wear) * efficiency
-        offer.charging[slot] = price[slot] / efficiency
+        offer.charging[slot] = price[slot] * (1 / efficiency)
         concave |= offer.keeping[slot] > offer.charging[slot]
     return concave
 

@@ -72,4 +72,4 @@ def hours_present(units: Units, unit: int, slot: int) -> float:
 @inlined
 def at_the_grid(change_kwh: float, efficiency: float) -> float:
     """The energy drawn for a change of stored energy. One change means one direction at a time."""
-    return change_kwh / efficiency if change_kwh > 0 else change_kwh * efficiency
+    return change_kwh * (1 / efficiency if change_kwh > 0 else efficiency)

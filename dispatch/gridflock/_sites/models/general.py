@@ -4,9 +4,10 @@
 2. Priority by priority: the most energy for cars; for batteries, their bounds and then targets.
 3. The states of devices that have just switched.
 4. Even shortfall.
-5. The lowest bills, with peak charges and wear.
-6. The flattest load on each bill, or the earliest charging.
-7. Least use of the batteries, and least change from the given runs.
+5. The fleet's target.
+6. The lowest bills, with peak charges and wear.
+7. The flattest load on each bill, or the earliest charging.
+8. Least use of the batteries, and least change from the given runs.
 """
 
 from dataclasses import dataclass
@@ -89,6 +90,7 @@ def optimise(
     _keep_holds(layout, arcs)
     if len(short) > 1 and programme.value[short].sum() > _MET_KWH:
         programme.level(short, layout.members.efficiency[scope.rows[cars]] ** 2)
+    _follow_target(programme, loads, bills)
     columns, costs = map(np.concatenate, zip(*money, strict=True))
     cost_doubt = programme.minimise(columns, costs, exclusively=True)
     flatness_doubt = _break_ties(layout, arcs, loads, bills)
@@ -207,6 +209,18 @@ def _keep_holds(layout: Layout, arcs: _Arcs) -> None:
     missed, rows = programme.columns(0.0, wish[on]), programme.rows(wish[on], np.inf)
     programme.put(rows, [arcs.drawn[on], missed])
     programme.minimise(np.append(missed, arcs.drawn[off]))
+
+
+def _follow_target(programme: Programme, loads: _Loads, bills: Bills) -> None:
+    """total = sum of the bills' loads, in each slot that has a target."""
+    aimed = ~np.isnan(bills.target_kw[loads.slot])
+    if aimed.any():
+        slots, place = np.unique(loads.slot[aimed], return_inverse=True)
+        none, hours = np.zeros(len(slots)), bills.hours[slots]
+        total, rows = programme.columns(none - np.inf, np.inf), programme.rows(none, none)
+        programme.put(rows[place], loads.column[aimed])
+        programme.put(rows, total, -1.0)
+        programme.level(total, 1 / hours, -bills.target_kw[slots] * hours)
 
 
 def _break_ties(layout: Layout, arcs: _Arcs, loads: _Loads, bills: Bills) -> float:

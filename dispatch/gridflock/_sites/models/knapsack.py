@@ -1,8 +1,8 @@
 """The most valuable set of powers that fits a cell, with each either zero or within its range.
 
 The choices of who is on are searched depth first, the most promising first, up to a count of nodes.
-Those who are on take their minimum, and then what is left in order of value. Under limits in kW
-alone, and for on/off devices under any limits, a search that ends has found the best.
+Those who are on take their minimum, and then what is left, by value for its weight. Under limits in
+kW alone, and for on/off devices under any limits, a search that ends has found the best.
 """
 
 import numpy as np
@@ -14,14 +14,14 @@ _MOST_NODES = 600
 
 
 @kernel
-def best_patterns(scope: Scope, cells: Cells, value: Floats) -> Floats:
-    """(cells, members) powers, given what a kWh of each member is worth in each cell."""
+def best_patterns(scope: Scope, cells: Cells, value: Floats, weight: Floats) -> Floats:
+    """(cells, members) powers, given what each kWh is worth and how much room each member takes."""
     rated, minimum = scope.members.rated_kw[scope.rows], scope.members.minimum_kw[scope.rows]
     best, rank = np.zeros(value.shape), np.empty(value.shape[1])
     for cell in range(len(value)):
         count = 0
-        for member, branch in enumerate(cells.branch):
-            rank[member] = -value[cell, member] / max(cells.draw[branch].max(), NOISE)
+        for member in range(len(weight)):
+            rank[member] = -value[cell, member] / weight[member]
             count += value[cell, member] > 0
         room = np.maximum(cells.room[cell : cell + 1], 0.0)
         _search(cells, rank.argsort()[:count], value[cell], minimum, rated, room, best[cell])

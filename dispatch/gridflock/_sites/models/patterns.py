@@ -2,8 +2,11 @@
 
 A pattern is a set of powers that can be drawn together. The programme chooses for how long each is
 used in each cell, so its switching times are free, which binaries on fixed cells could not offer.
-It starts with no patterns, and each round adds the best one for each cell at the present duals.
+It starts with the patterns of known plans, and each round adds the best one for each cell at the
+present duals.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,40 +24,74 @@ _MOST_WEIGHT = 1e4
 _COST = 1e-2
 _UNEVEN = 1e-3
 _PIECES = 4
+_LOAD_PIECES = 10
 _WORTH_A_ROUND = 1e-5
 _SHORTEST_H = 1e-6
 
 
-def take_turns(scope: Scope, cells: Cells, level: Floats) -> Runs:
-    """The most energy by priority, and then at the lowest `level`, which each cell has."""
+def take_turns(
+    scope: Scope, cells: Cells, level: Floats, flat: bool, known: Sequence[Runs]
+) -> Runs:
+    """The most energy by priority, and then the lowest cost or the flattest load.
+
+    `level` is each cell's price or, if `flat`, its other load. The `known` runs keep the limits.
+    """
     programme, hours = Programme(), np.diff(cells.edges)
     needs, times = _add_needs(programme, scope), programme.rows(-np.inf, hours)
-    present = np.zeros((len(hours), len(needs)))
+    loads, present = programme.rows(0.0, 0 * hours), np.zeros((len(hours), len(needs)))
     present[cells.cell, owners(cells.offsets)] = 1.0
-    cost = _COST * (level - level.min()) / max(float(np.ptp(level)), NOISE)
-    columns, costs = _add_shortfalls(programme, scope, needs)
+    most_kw = present @ scope.members.rated_kw[scope.rows]
+    terms = (
+        _add_shortfalls(programme, scope, needs),
+        _add_loads(programme, loads, hours, most_kw, level, flat),
+    )
+    columns, costs = map(np.concatenate, zip(*terms, strict=True))
     first, cell, power = len(columns), np.zeros(0, np.int64), np.zeros((0, len(needs)))
-    programme.try_minimum(columns, costs)
+    # A three-phase car is light on the fullest line, and no lighter on all of them.
+    draw = cells.draw[cells.branch]
+    weights = np.unique([draw.max(axis=1), draw.sum(axis=1), np.ones(len(draw))], axis=0).clip(
+        NOISE
+    )
+    where, found = map(
+        np.concatenate, zip(*(_sampled(scope, cells, runs) for runs in known), strict=True)
+    )
     for _ in range(_MOST_ROUNDS):
-        value = (programme.dual[needs] - cost[:, None]) * present
-        found = best_patterns(scope, cells, value)
-        gain = ((found * value).sum(axis=1) + programme.dual[times]).clip(0.0) * hours
-        if gain.sum() <= _WORTH_A_ROUND * max(
-            float(power.sum(axis=1) @ programme.value[first:]), 1.0
-        ):
-            break
-        better = np.flatnonzero(gain > NOISE)
-        new = programme.columns(np.zeros(len(better)), np.inf)
-        programme.put(times[better], new)
-        programme.put(needs, new[:, None], found[better])
-        cell, power = np.append(cell, better), np.vstack((power, found[better]))
-        columns, costs = (
-            np.append(columns, new),
-            np.append(costs, cost[better] * found[better].sum(axis=1)),
-        )
+        new = programme.columns(np.zeros(len(where)), np.inf)
+        programme.put(times[where], new)
+        programme.put(loads[where], new, found.sum(axis=1))
+        programme.put(needs, new[:, None], found)
+        cell, power = np.append(cell, where), np.vstack((power, found))
         programme.try_minimum(columns, costs)
-    used = programme.value[first:] > _SHORTEST_H
-    return _in_order(scope, cells, cell[used], power[used], programme.value[first:][used])
+        used_h = programme.value[first:]
+        value = (programme.dual[needs] + programme.dual[loads, None]) * present
+        tried = np.array([best_patterns(scope, cells, value, weight) for weight in weights])
+        gain = ((tried * value).sum(axis=2) + programme.dual[times]).clip(0.0) * hours
+        if gain.max(axis=0).sum() <= _WORTH_A_ROUND * max(float((used_h @ power).sum()), 1.0):
+            break
+        where, found = (gain > NOISE).nonzero()[1], tried[gain > NOISE]
+    used = np.flatnonzero(used_h > _SHORTEST_H)
+    return _in_order(scope, cells, cell[used], power[used], used_h[used])
+
+
+def _sampled(scope: Scope, cells: Cells, runs: Runs) -> tuple[Ints, Floats]:
+    """The cell and the pattern of each stretch of these runs, less any power below a minimum."""
+    times = np.unique(np.concatenate((cells.edges, runs.start, runs.end)))
+    middles = ((times[1:] + times[:-1]) / 2)[np.diff(times) > _SHORTEST_H, None]
+    on = (runs.start < middles) & (middles < runs.end)
+    power = (on * runs.power) @ np.eye(len(scope.rows))[owners(runs.offsets)]
+    power *= power >= scope.members.minimum_kw[scope.rows] * (1 - NOISE)
+    return cells.edges[1:-1].searchsorted(middles[:, 0]), power
+
+
+def _add_loads(
+    programme: Programme, loads: Ints, hours: Floats, most_kw: Floats, level: Floats, flat: bool
+) -> tuple[Ints, Floats]:
+    """Each cell's energy, in pieces whose cost rises with the load if that is to be flat."""
+    steps = np.linspace(0.0, 1.0, _LOAD_PIECES + 1 if flat else 2)[:, None] ** 2 * most_kw
+    cost = level + flat * (steps[1:] + steps[:-1]) / 2
+    columns = programme.columns(0.0, (np.diff(steps, axis=0) * hours).ravel())
+    programme.put(np.tile(loads, len(cost)), columns, -1.0)
+    return columns, _COST * (cost - cost.min()).ravel() / max(float(np.ptp(cost)), NOISE)
 
 
 def _add_needs(programme: Programme, scope: Scope) -> Ints:
@@ -78,10 +115,11 @@ def _add_shortfalls(programme: Programme, scope: Scope, needs: Ints) -> tuple[In
 def _in_order(scope: Scope, cells: Cells, cell: Ints, power: Floats, hours: Floats) -> Runs:
     """Cell by cell, go on with the pattern that switches the fewest devices."""
     state, starts, powers = scope.members.running_kw[scope.rows], [], []
+    minimum = scope.members.minimum_kw[scope.rows]
     for index in range(len(cells.room)):
         now, end = cells.edges[index : index + 2]
-        waiting = [(power[k], hours[k]) for k in np.flatnonzero(cell == index)]
-        if (idle_h := end - now - hours[cell == index].sum()) > _SHORTEST_H or not waiting:
+        waiting = _stretched(minimum, power[cell == index], hours[cell == index], end - now)
+        if (idle_h := end - now - sum(h for _, h in waiting)) > _SHORTEST_H or not waiting:
             waiting.append((0 * state, idle_h))
         while waiting:
             switched = [
@@ -101,3 +139,12 @@ def _in_order(scope: Scope, cells: Cells, cell: Ints, power: Floats, hours: Floa
     on = on[times[piece[on + 1]] > times[piece[on]]]
     offsets = offsets_of(np.bincount(member[on], minlength=len(table)))
     return Runs(offsets, times[piece[on]], times[piece[on + 1]], table[member[on], piece[on]])
+
+
+def _stretched(
+    minimum: Floats, power: Floats, hours: Floats, cell_h: float
+) -> list[tuple[Floats, float]]:
+    """The same energies at lower powers, as far as idle time and the minimum powers allow."""
+    slowest = (power / np.maximum(minimum, NOISE)).min(axis=1, where=power > 0, initial=1 / NOISE)
+    longer = np.minimum(slowest, cell_h / max(hours.sum(), NOISE)).clip(1.0)
+    return list(zip(power / longer[:, None], (hours * longer).tolist(), strict=True))

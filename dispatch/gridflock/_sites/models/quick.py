@@ -20,6 +20,7 @@ MOST_ROWS = 1500
 MET_KWH = 2e-4
 _PERIOD_H = 1.0
 _EVEN_KWH = 0.01
+_ON_TARGET_KW = 0.01
 _LEVEL_SHARE = 0.005
 """Loads that differ by less than this share of their mean count as level."""
 # A start that is this near to the optimum is not worth leaving.
@@ -34,6 +35,7 @@ class Aim(NamedTuple):
     price: Floats
     export_price: Floats
     other_kw: Floats
+    target_kw: Floats
     flat: bool
     earliest: bool
 
@@ -62,7 +64,7 @@ def periods(aim: Aim) -> Floats:
     for slot in range(1, len(aim.price)):
         repriced = aim.price[slot] != aim.price[slot - 1] and not aim.flat
         due = aim.edges[slot] >= marks[-1] + _PERIOD_H - NOISE
-        if due or repriced or _has_surplus(aim, slot - 1) or _has_surplus(aim, slot):
+        if due or repriced or _stands_alone(aim, slot - 1) or _stands_alone(aim, slot):
             marks.append(aim.edges[slot])
     return np.array(marks)
 
@@ -86,6 +88,7 @@ def optimise(scope: Scope, cells: Cells, aim: Aim) -> Answer:
     gain = (drawn.sum() - kept + _most_energy(scope, order, model.table)) / (5 * MET_KWH)
     gain += _keep_holds(scope, cells, model) / MET_KWH
     evened = _even_shortfall(scope, model.table)
+    _follow_target(cells, aim, model)
     if not aim.flat:
         gain += _least_cost(cells, aim, model) / _CALM_COST
     earliest = aim.earliest and not aim.flat
@@ -93,6 +96,11 @@ def optimise(scope: Scope, cells: Cells, aim: Aim) -> Answer:
     drawn = model.table.value[model.first_arc : model.first_arc + len(most)]
     settled = gain + evened + tie / _CALM_TIE_BREAK < 1
     return Answer(not np.isnan(gain), not settled, drawn.copy())
+
+
+@inlined
+def _stands_alone(aim: Aim, slot: int) -> bool:
+    return _has_surplus(aim, slot) or not np.isnan(aim.target_kw[slot])
 
 
 @inlined
@@ -240,6 +248,24 @@ def _even_shortfall(scope: Scope, table: Tableau) -> float:
         table.curvature[member] = 0.0
         table.lower[member] = table.upper[member] = table.value[member]
     return gain / _EVEN_KWH
+
+
+@part
+def _follow_target(cells: Cells, aim: Aim, model: _Model) -> None:
+    """Least squares of the distance in each cell that has a target, whose load then stays."""
+    table, aimed = model.table, False
+    for cell, slot in enumerate(model.slot):
+        if not np.isnan(aim.target_kw[slot]):
+            table.cost[model.first_load + cell], aimed = aim.target_kw[slot], True
+            table.curvature[model.first_load + cell] = 1 / (
+                cells.edges[cell + 1] - cells.edges[cell]
+            )
+    if aimed:
+        descend(table, _ON_TARGET_KW)
+    for column in range(model.first_load, model.first_load + len(model.slot)):
+        if table.curvature[column]:
+            table.lower[column] = table.upper[column] = table.value[column]
+            table.cost[column] = table.curvature[column] = 0.0
 
 
 @part

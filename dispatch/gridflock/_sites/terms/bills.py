@@ -50,6 +50,8 @@ class Bills:
     other_kw: Floats
     """The load on the bill without the devices."""
     peaks: dict[int, Peak]
+    target_kw: Floats
+    """(slots,) what the members that are not in `other_kw` should draw; NaN for no target."""
 
     @cached_property
     def linear(self) -> Bools:
@@ -127,7 +129,8 @@ def draw_up(task: Task, terms: Terms) -> Bills:
     other[FLEET] += task.expected_kw
     labels = np.array(sites), np.array(of_site)
     peaks = _peaks(task, terms)
-    return Bills(task.hours, *labels, priced, flat, ~flat, price, export, other, peaks)
+    target = np.full(len(task.hours), np.nan) if task.target_kw is None else task.target_kw
+    return Bills(task.hours, *labels, priced, flat, ~flat, price, export, other, peaks, target)
 
 
 def _peaks(task: Task, terms: Terms) -> dict[int, Peak]:

@@ -7,20 +7,20 @@ together, widened to the binding limits above while it stays small.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.model.segments import offsets_of
+from gridflock._schedule.model.segments import offsets_of, owners
 from gridflock._schedule.model.task import Task
 from gridflock._sites.terms.bills import FLEET, Bills, Peak, draw_up
 from gridflock._sites.terms.given import Terms
 from gridflock._sites.terms.limits import tabulate
 from gridflock._sites.terms.members import list_members
-from gridflock._sites.terms.runs import Runs, idle, mean_power, stacked
+from gridflock._sites.terms.runs import Runs, add_power, idle, mean_power, stacked
 from gridflock._sites.terms.tables import Limits, Members
 from gridflock._sites.terms.wiring import DRAW, EXPORT, FEED
 
@@ -86,6 +86,24 @@ class Layout:
     def load_kw(self, plan: Runs) -> Floats:
         return self.bills.load_kw(self.drawn_kw(plan))
 
+    def bills_beside(self, plan: Runs) -> Bills:
+        """The bills with all of this plan as other load."""
+        drawn = self.drawn_kw(plan)
+        target = self.bills.target_kw - drawn.sum(axis=0)
+        return replace(self.bills, other_kw=self.bills.load_kw(drawn), target_kw=target)
+
+    def count(self, bills: Bills, runs: Runs, rows: Ints, members: Ints, sign: float) -> None:
+        """Add these rows of `runs`, which stand for `members`, to the other load, with a sign."""
+        add_power(runs, rows, self.bill[members], self.task.edges, sign, bills.other_kw)
+        if self.task.target_kw is not None:
+            add_power(runs, rows, 0 * rows, self.task.edges, -sign, bills.target_kw[None])
+
+    def without(self, bills: Bills, plan: Runs, rows: Ints) -> Bills:
+        """A copy of the bills in which these rows of the plan are no longer other load."""
+        bills = replace(bills, other_kw=bills.other_kw.copy(), target_kw=bills.target_kw.copy())
+        self.count(bills, plan, rows, rows, -1.0)
+        return bills
+
     @cached_property
     def grouped(self) -> Bools:
         grouped = np.zeros(len(self.bill), np.bool_)
@@ -99,6 +117,17 @@ class Layout:
         policy = self.task.policy
         coupled = policy.ramp_kw is not None or bool(policy.peak_price)
         return coupled or policy.method != "exact" or self.task.target_kw is not None
+
+    def loosened(self) -> "Layout | None":
+        """The layout without the limits at the top of large groups, or None if there are none."""
+        large = [group.site for group in self.groups if len(group.members) > MOST_JOINED]
+        lifted = np.isin(self.limits.site, large) if large else None
+        if lifted is None or not lifted.any():
+            return None
+        room = np.where(lifted[owners(self.limits.offsets)], np.inf, self.limits.room)
+        return _arrange(
+            self.task, self.terms, self.members, self.limits._replace(room=room), self.bills
+        )
 
     def peaks_over(self, sites: Ints) -> list[Peak]:
         """The peak charges that count any of these sites."""
@@ -143,7 +172,11 @@ class _Below:
 
 def lay_out(task: Task, terms: Terms) -> Layout:
     members, limits = list_members(task, terms), tabulate(task.tree, terms)
-    bills, parent = draw_up(task, terms), np.array(task.tree.parent)
+    return _arrange(task, terms, members, limits, draw_up(task, terms))
+
+
+def _arrange(task: Task, terms: Terms, members: Members, limits: Limits, bills: Bills) -> Layout:
+    parent = np.array(task.tree.parent)
     first = np.unique(members.branch, return_index=True)[1]
     below, at = _Below(parent, members.site[first]), (limits.site, limits.kind)
     draw, feed = DRAW.T[members.wiring[first]], FEED.T[members.wiring[first]]
@@ -199,6 +232,7 @@ def _tied_by_bills(task: Task, members: Members, bills: Bills, size: Floats) -> 
     stores[bills.of_site[members.site[members.stores]]] = True
     concave = ((bills.export_price > bills.price) & (bills.other_kw < 0)).any(axis=1)
     ties = (stores & ~bills.linear) | (concave & ~bills.flat)
+    ties[FLEET] |= task.target_kw is not None and stores.any()
     # The rest of a large fleet is seen through its levels.
     ties[FLEET] &= size[-1] <= MOST_JOINED
     tied[bills.site[ties]] = tied[list(bills.peaks)] = True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridflock._schedule.model.segments import offsets_of
+from gridflock._schedule.model.segments import offsets_of, owners
 from gridflock._schedule.model.task import Task
 from gridflock._sites.terms.given import Terms
 from gridflock._sites.terms.runs import Runs, stacked
@@ -40,3 +40,11 @@ def list_members(task: Task, terms: Terms) -> Members:
         running_kw=np.append(task.running_kw, none),
         since_h=np.append(task.since_h, none + np.inf),
     )
+
+
+def within_ranges(members: Members, plan: Runs) -> Runs:
+    """Powers that were worked out from energies may have passed their range in the last bit."""
+    row = owners(plan.offsets)
+    lowest = np.where(members.stores[row], -members.discharge_kw[row], members.minimum_kw[row])
+    clipped = plan.power.clip(lowest, members.rated_kw[row])
+    return plan._replace(power=np.where(np.abs(clipped - plan.power) < 1e-6, clipped, plan.power))
