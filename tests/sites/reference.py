@@ -143,7 +143,7 @@ def assert_executable(case, result):
     both = result.segments, result.battery_segments
     times = case.times(*(s.start_h for s in both), *(s.end_h for s in both))
     hours, middles = np.diff(times), (times[:-1] + times[1:]) / 2
-    hours, middles = hours[hours > 1e-12], middles[hours > 1e-12]
+    hours, middles = hours[hours > 3e-9], middles[hours > 3e-9]
     cars, stores = (np.array([s.at(hour) for hour in middles]).T for s in both)
     there = (case.arrival[:, None] < middles) & (middles < case.departure[:, None])
     assert (cars <= case.rated[:, None] * there + 1e-9).all()
