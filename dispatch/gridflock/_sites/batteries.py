@@ -1,5 +1,7 @@
 """The batteries' powers: for those in no group, and the last word on those in one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
@@ -26,10 +28,14 @@ def plan_loose(layout: Layout, plan: Runs) -> tuple[Runs, Floats]:
         rows = loose[layout.bill[loose] == bill]
         layout.count(bills, plan, rows, rows, -1.0)
         target = None if layout.task.target_kw is None else bills.target_kw
-        prices = (None, None) if bills.flat[bill] else (bills.price[bill], bills.export_price[bill])
+        objective = Objective(bills.hours, bills.other_kw[bill], target_kw=target)
+        if not bills.flat[bill]:
+            objective = replace(
+                objective, price=bills.price[bill], export_price=bills.export_price[bill]
+            )
         batteries = rows - len(layout.task.rated_kw)
         units = units_of(layout.terms.batteries, batteries, edges, bool(bills.wears[bill]))
-        found = balance(units, Objective(bills.hours, bills.other_kw[bill], *prices, target))
+        found = balance(units, objective)
         parts.append((rows, _runs(units, found.drawn_kwh)))
         layout.count(bills, parts[-1][1], np.arange(len(rows)), rows, 1.0)
         excess[bill] = found.excess

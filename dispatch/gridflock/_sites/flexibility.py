@@ -103,7 +103,7 @@ class Questions:
         kept = np.unique(np.linspace(len(steps) - 1, 0, _MOST_CONSTRAINTS).round().astype(int))
 
         def most_kwh(inside: Bools) -> float:
-            return float(self.at_prices(edges, -1.0 * inside)[inside].sum())
+            return float(self.at_prices(edges, np.where(inside, -1.0, 0.0))[inside].sum())
 
         return _Chain([rounded <= step for step in steps[kept]], most_kwh)
 
@@ -161,7 +161,7 @@ class SiteFlexibility(Flexibility):
     def _utmost_kwh(self, sign: int) -> float:
         inside = self._inside
         return float(
-            self._questions.at_prices(self._task.edges, -1.0 * sign * inside)[inside].sum()
+            self._questions.at_prices(self._task.edges, np.where(inside, -sign, 0.0))[inside].sum()
         )
 
     def _steady_kw(self, sign: int) -> float:

@@ -88,9 +88,8 @@ def _reviewed(layout: Layout, flowed: Schedule) -> Schedule:
     if plan is before:
         return flowed
     proof = partial(gap, layout, plan, [Flow(FLEET, rows, flowed)], drafts, np.zeros(1))
-    result = Schedule(
-        flowed._task, select(within_ranges(layout.members, plan), rows), proof, flowed._duals
-    )
+    segments = select(within_ranges(layout.members, plan), rows)
+    result = Schedule(flowed._task, segments, proof, flowed._find_duals)
     result.notes = flowed.notes
     return result
 

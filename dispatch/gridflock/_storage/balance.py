@@ -100,7 +100,7 @@ def _aimed(units: Units, supply: Supply, load_kw: Floats) -> Supply:
     """Where a total load is wanted, the price rises steeply through its usual value there."""
     aimed, usual = ~np.isnan(load_kw), _levels(supply, np.nan_to_num(load_kw))
     slope = _STEEP * max(np.abs(usual).max() / _power_kw(units), supply.slope.max(), 1e-9)
-    steep = usual - slope * load_kw, slope, -np.inf, np.inf
+    steep: list[Floats | float] = [usual - slope * load_kw, slope, -np.inf, np.inf]
     return Supply(*(np.where(aimed, new, old) for new, old in zip(steep, supply, strict=True)))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import gridflock
 
 _TABULATED_ON_TWO_CORES = 200_000
+_SWEPT = 300
 
 
 def rehearse() -> None:
@@ -16,3 +17,29 @@ def rehearse() -> None:
         running = gridflock.Running(previous)
         plan = gridflock.schedule(fleet, horizon, sites=sites, devices=devices, running=running)
         previous = plan.segments
+
+
+def rehearse_models() -> None:
+    """Lines, sites' own bills, batteries and circuits of on/off devices."""
+    fleet = gridflock.Fleet(0, 4, [26, 13], [11, 3.68])
+    devices = gridflock.Devices("site", [11, 3.68], phases=["L1L2L3", "L1"])
+    sites, previous = {"site": gridflock.Site(limit_a=17)}, None
+    batteries = gridflock.Batteries(0, np.inf, 5, 0, 10, 5, 4, 4, 0.9, site=["site", None])
+    for method, stores in (
+        ("exact", None),
+        ("exact", None),
+        ("fallback", None),
+        ("exact", batteries),
+    ):
+        plan = gridflock.schedule(
+            fleet,
+            gridflock.Horizon([0, 2, 4], price=[-1, 2]),
+            sites=sites,
+            devices=devices,
+            policy=gridflock.Policy(method=method),
+            running=gridflock.Running(previous),
+            batteries=stores,
+        )
+        previous, _ = plan.segments, (plan.gap, plan.battery_thresholds)
+    many = gridflock.Batteries(0, np.inf, np.full(_SWEPT, 5), 0, 10, 5, 4, 4, 0.9)
+    gridflock.schedule(fleet, gridflock.Horizon([0, 2, 4], [0, 900]), batteries=many)

@@ -41,11 +41,9 @@ def take_turns(
     loads, present = programme.rows(0.0, 0 * hours), np.zeros((len(hours), len(needs)))
     present[cells.cell, owners(cells.offsets)] = 1.0
     most_kw = present @ scope.members.rated_kw[scope.rows]
-    terms = (
-        _add_shortfalls(programme, scope, needs),
-        _add_loads(programme, loads, hours, most_kw, level, flat),
-    )
-    columns, costs = map(np.concatenate, zip(*terms, strict=True))
+    short, short_cost = _add_shortfalls(programme, scope, needs)
+    load, load_cost = _add_loads(programme, loads, hours, most_kw, level, flat)
+    columns, costs = np.append(short, load), np.append(short_cost, load_cost)
     first, cell, power = len(columns), np.zeros(0, np.int64), np.zeros((0, len(needs)))
     # A three-phase car is light on the fullest line, and no lighter on all of them.
     draw = cells.draw[cells.branch]
