@@ -47,6 +47,10 @@ class Simulation:
         """As `/api/v1/status` answers."""
         return self._controller.status(now)
 
+    def sites(self, now: float) -> list[dict[str, Any]]:
+        """As `/api/v1/sites` lists them."""
+        return self._controller.views.sites(now)
+
 
 def _whole(messages: Iterable[Message]) -> list[tuple[str, bytes]]:
     return [(_PREFIX + message.topic, message.payload) for message in messages]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from control.rig import Rig
 from gridflockd.control.base.settings import Settings, SiteSettings
+from gridflockd.control.base.tariff_settings import Connection
 
 DOCS = Path(__file__).parents[2] / "docs"
 TOPICS = {
@@ -36,13 +37,26 @@ def test_the_example_settings_load():
     assert [Settings(**tomllib.loads(text)) != Settings() for text in examples] == [True] * 3
 
 
+def listed_settings(*pages):
+    text = "".join((DOCS / page).read_text() for page in pages)
+    rows = re.findall(r"^\| `(\w+)` \| `?(.*?)`? \|", text, re.MULTILINE)
+    return [(name, None if text == "none" else json.loads(text)) for name, text in rows]
+
+
+def defaults(fields):
+    return [(name, None if field.default in ({}, ()) else field.default) for name, field in fields]
+
+
 def test_every_setting_is_listed_with_its_default():
-    page = (DOCS / "controller.md").read_text()
-    rows = re.findall(r"^\| `(\w+)` \| `?(.*?)`? \|", page, re.MULTILINE)
-    listed = [
-        (name, None if text in ("none", "the price") else json.loads(text)) for name, text in rows
-    ]
     fields = [*Settings.model_fields.items(), *SiteSettings.model_fields.items()]
-    assert listed == [
-        (name, None if field.default == {} else field.default) for name, field in fields
-    ]
+    own = [(name, field) for name, field in fields if name not in Connection.model_fields]
+    assert listed_settings("controller.md") == defaults(own)
+    shared = listed_settings("tariffs.md", "meter.md")
+    assert shared[: len(Connection.model_fields)] == defaults(Connection.model_fields.items())
+
+
+def test_the_examples_of_tariffs_and_meters_load():
+    pages = (DOCS / "tariffs.md").read_text() + (DOCS / "meter.md").read_text()
+    examples = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
+    assert len(examples) >= 4
+    assert all(Settings(**tomllib.loads(text)) != Settings() for text in examples)

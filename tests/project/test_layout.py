@@ -33,7 +33,7 @@ LAYERS = {
         "views",
         "intake",
         "planning",
-        "setpoints",
+        "setpoints metering",
         "fleet signals",
         "base",
     ],

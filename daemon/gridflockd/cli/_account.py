@@ -1,7 +1,7 @@
 """What `plan` and `replay` both show: how files were read, progress, and the JSON summary."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from gridflockd.files.reading import Reading
 from gridflockd.offline.case import Case
 from gridflockd.offline.output import describe, unusable_rows
 from gridflockd.offline.score import Score
+from gridflockd.offline.sites import SiteScore, site_rows
 
 
 def show_readings(readings: Sequence[Reading], as_json: bool) -> None:
@@ -32,6 +33,23 @@ def _warnings_of(readings: Sequence[Reading]) -> list[str]:
 def show_warnings(warnings: Sequence[str]) -> None:
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
+
+
+def show_table(rows: Sequence[Sequence[str]]) -> None:
+    """A column of words, and then columns of numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for title, *cells in rows:
+        typer.echo("  ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+
+
+def show_sites(sites: Mapping[str, SiteScore]) -> None:
+    if sites:
+        typer.echo()
+        show_table(site_rows(sites))
+
+
+def sites_json(sites: Mapping[str, SiteScore]) -> dict[str, object]:
+    return {"sites": {name: site.as_json() for name, site in sites.items()}} if sites else {}
 
 
 def show_json(

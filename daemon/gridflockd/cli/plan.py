@@ -19,6 +19,7 @@ def plan(options: FileOptions) -> None:
     from gridflockd.offline.hindsight import plan_whole
     from gridflockd.offline.output import write_schedule
     from gridflockd.offline.score import score
+    from gridflockd.offline.sites import site_scores
 
     case, readings = load_case(options)
     account.show_readings(readings, options.as_json)
@@ -29,10 +30,12 @@ def plan(options: FileOptions) -> None:
             write_schedule(path, case.sessions.id, whole.charging)
     result, warnings = score(case, whole.charging), [*case.gaps(), *whole.notes]
     account.show_warnings(warnings)
+    sites = site_scores(case, whole.charging)
     if options.as_json:
-        account.show_json(case, readings, result, warnings)
+        account.show_json(case, readings, result, warnings, **account.sites_json(sites))
     else:
         _show_summary(len(case.sessions), len(readings[0].unusable), result)
+        account.show_sites(sites)
 
 
 def _show_summary(sessions: int, skipped: int, result: "Score") -> None:

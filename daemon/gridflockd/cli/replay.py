@@ -64,19 +64,20 @@ def replay(
             cars=cars.value,
             share_of_best=comparison.share_of_best,
             comparison={name: result.as_json() for name, result in comparison.scores.items()},
+            **account.sites_json(comparison.sites),
         )
     else:
         _show_table(comparison)
 
 
 def _show_table(comparison: "Comparison") -> None:
+    from gridflockd.cli import _account as account
     from gridflockd.replay.compare import TITLES
 
     ideal = comparison.seed is None
     measures = [m for m in comparison.measures() if not (ideal and m.name == "sessions_short")]
     rows = [["", *(measure.title for measure in measures)]]
     rows += [[TITLES[name], *(comparison.cell(name, m) for m in measures)] for name in TITLES]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for title, *cells in rows:
-        typer.echo("  ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    account.show_table(rows)
+    account.show_sites(comparison.sites)
     typer.echo("\n" + "\n".join(comparison.verdict()))

@@ -5,15 +5,16 @@ register, meter, signal -> intake -> pending changes -> replanner -> job (any th
 setpoint <- batch <- handover and allowances <- queue <------- adoption
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from gridflockd.control.base.curves import to_ms
-from gridflockd.control.base.inputs import Confirmation, Reading, Registration, Wish
+from gridflockd.control.base.inputs import Confirmation, Measurement, Reading, Registration, Wish
 from gridflockd.control.base.outputs import Finished, Record, Setpoint
 from gridflockd.control.base.settings import Settings
+from gridflockd.control.base.signal_kinds import Signal
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.history import History, Totals
 from gridflockd.control.fleet.pending import PendingChanges
@@ -24,6 +25,8 @@ from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.intake.sessions import Sessions
 from gridflockd.control.intake.signal_updates import SignalUpdates
+from gridflockd.control.metering.ledger import Ledger
+from gridflockd.control.metering.main_meters import MainMeters
 from gridflockd.control.persistence import Persistence
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.replanner import CLOCK_STEP_MS, Replanner
@@ -33,6 +36,7 @@ from gridflockd.control.setpoints.queue import SetpointQueue
 from gridflockd.control.signals.intervals import Intervals
 from gridflockd.control.signals.signals import Signals
 from gridflockd.control.views.fleet import Views
+from gridflockd.control.views.sites import SiteViews
 
 _STEP_BATCH = 10_000
 
@@ -51,14 +55,19 @@ class Controller:
         allowances = self._allowances = Allowances(table, signals, settings.reaction_ms)
         queue = self._queue = SetpointQueue(settings, table, signals, allowances, pending)
         history = self._history = History(settings)
-        replanner = Replanner(settings, table, signals, allowances, queue, pending, history)
+        mains = self._main_meters = MainMeters(settings, table, signals, pending)
+        ledger = self._ledger = Ledger(settings, table, signals, mains)
+        replanner = Replanner(settings, table, signals, allowances, queue, pending, history, ledger)
         self._replanner, self.forecast, latest = replanner, replanner.forecast, replanner.latest
         meters = self._meters = Meters(settings, table, queue, pending)
         self._compliance = Compliance(settings, table, signals, queue, pending)
         self._sessions = Sessions(settings, table, signals, allowances, queue, pending, meters)
         updates = self._signal_updates = SignalUpdates(signals, pending, replanner)
         self.rejections = Rejections()
-        views = self.views = Views(settings, table, signals, latest, history, self.rejections)
+        sites = SiteViews(settings, table, signals, mains, ledger)
+        views = self.views = Views(
+            settings, table, signals, latest, history, self.rejections, sites
+        )
         self._persistence = Persistence(
             settings,
             table,
@@ -68,7 +77,8 @@ class Controller:
             self._sessions.habits,
             queue,
             latest,
-            history,
+            mains,
+            ledger,
             views,
         )
         self._now = 0
@@ -156,6 +166,14 @@ class Controller:
         """`most` limits how many intervals may lie ahead afterwards."""
         self._signal_updates.update(name, intervals, self._clock(now), most, retained=retained)
 
+    def measure(self, name: str, parts: Mapping[str | None, Measurement], now: float) -> None:
+        """A reading of the meter or the demand of that name, by the feeds that add up to it."""
+        self._main_meters.read(Signal.of(name), parts, self._clock(now))
+
+    def expect_meter(self, name: str) -> None:
+        """From now on, the safe allowance applies whenever this meter is not being read."""
+        self._main_meters.expect(Signal.of(name))
+
     def set_listening(self, listening: bool, now: float) -> None:
         """Nobody is judged silent while readings cannot reach the controller."""
         if listening and not self._meters.listening:
@@ -174,6 +192,8 @@ class Controller:
         self._sessions.tick(moment)
         self._meters.tick(moment)
         self._compliance.tick(moment)
+        self._main_meters.tick(moment)
+        self._ledger.tick(moment)
         if moment >= self._boundary_ms:
             self._start_slot(moment)
         self._pending.tick(moment)
@@ -190,7 +210,8 @@ class Controller:
     def next_plan_due(self, now: float) -> float:
         """When time alone next calls for a plan."""
         boundary = (now // self.settings.slot_s + 1) * self.settings.slot_s
-        due = min(self._sessions.due_ms, self._pending.everyone_ms) / 1000
+        parts = (self._sessions, self._main_meters, self._ledger)
+        due = min(self._pending.everyone_ms, *(part.due_ms for part in parts)) / 1000
         return max(min(due, boundary), now)
 
     # Planning
@@ -319,6 +340,8 @@ class Controller:
         energy.count_from(table, rows, now)
         self._boundary_ms, self._history.opened = now, None
         self._replanner.start_over()
+        self._main_meters.step_back(now)
+        self._ledger.step_back()
         self._sessions.step_back(rows, before, now)
         self._meters.step_back(rows, before, now)
         self._queue.step_back(rows, before, now)

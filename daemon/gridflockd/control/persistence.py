@@ -25,9 +25,10 @@ from gridflockd.control.fleet.columns import (
 )
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
 from gridflockd.control.fleet.habits import Ending, Habits
-from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.signal_updates import SignalUpdates
+from gridflockd.control.metering.ledger import Ledger
+from gridflockd.control.metering.main_meters import MainMeters
 from gridflockd.control.planning import adoption
 from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.setpoints.queue import SetpointQueue
@@ -50,7 +51,8 @@ class Persistence:
     habits: Habits
     queue: SetpointQueue
     latest: LatestPlan
-    history: History
+    meters: MainMeters
+    ledger: Ledger
     views: Views
 
     def __post_init__(self) -> None:
@@ -58,7 +60,14 @@ class Persistence:
 
     @property
     def unsaved(self) -> int:
-        owners = (self.table, self.ended, self.habits, self.signal_updates)
+        owners = (
+            self.table,
+            self.ended,
+            self.habits,
+            self.signal_updates,
+            self.meters,
+            self.ledger,
+        )
         return sum(len(owner.unsaved) for owner in owners)
 
     def take_changes(self) -> list[Record]:
@@ -67,6 +76,7 @@ class Persistence:
         records += _departure_records(self.ended)
         records += _habit_records(self.habits)
         records += _signal_records(self.signals, names)
+        records += self.meters.take_records() + self.ledger.take_records()
         if (memo := self._memo()) != self._saved_memo:
             self._saved_memo = memo
             records.append(Record("planner", "memo", memo))
@@ -88,16 +98,19 @@ class Persistence:
                 self.habits.restore(key, [Ending(*ending[:2]) for ending in value["endings"]])
             elif kind == "signal" and self.settings.signal_units(key):
                 _restore_signal(signals, key, value)
+            elif kind == "meter":
+                self.meters.restore(key, value)
+            elif kind == "month":
+                self.ledger.restore(key, value)
             elif kind == "planner":
                 self.latest.plan_id = value["plan_id"]
-                self.history.peak_kw = value["peak_kw"]
-                self.history.peak_month = value["peak_month"]
+                self.ledger.restore_peak(value["peak_month"], value["peak_kw"])
 
     def _memo(self) -> dict[str, Any]:
         return {
             "plan_id": self.latest.plan_id,
-            "peak_kw": self.history.peak_kw,
-            "peak_month": self.history.peak_month,
+            "peak_kw": self.ledger.measured_peak_kw.item(-1),
+            "peak_month": self.ledger.month,
         }
 
 

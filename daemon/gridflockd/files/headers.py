@@ -161,6 +161,7 @@ DRIVER = Field(
     "id no nr number name pk",
 )
 SITE = Field("site", ("site", "garage depot circuit standort", "location"), "id name")
+PHASES = Field("phases", ("phases phase phasen faser fase",))
 PRIORITY = Field("priority", ("priority prioritat",))
 
 _SPAN = "interval period valid delivery slot"
@@ -216,7 +217,17 @@ SESSION_FIELDS = (
     *(POWER, MIN_POWER, SITE, PRIORITY),
 )
 SERIES_FIELDS = (START, END, DATE, PERIOD, UNIT)
-_OTHER_FIELDS = (STATED_DEPARTURE, STATED_ENERGY, DRIVER, TIMEZONE, SERIES, PRICE, DEMAND, CARBON)
+_OTHER_FIELDS = (
+    STATED_DEPARTURE,
+    STATED_ENERGY,
+    DRIVER,
+    PHASES,
+    TIMEZONE,
+    SERIES,
+    PRICE,
+    DEMAND,
+    CARBON,
+)
 FIELD_NAMES = tuple(
     dict.fromkeys(field.name for field in (*SESSION_FIELDS, *SERIES_FIELDS, *_OTHER_FIELDS))
 )

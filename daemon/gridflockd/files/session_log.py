@@ -18,6 +18,7 @@ from gridflockd.files.numbers import Floats, NumberReader
 from gridflockd.files.reading import Hints, Reading, counted, quoted
 from gridflockd.files.stamps import DAY_S
 from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
+from gridflockd.files.wiring import read_phases
 
 MAX_STAY_DAYS = 90
 MAX_ID_LENGTH = 256
@@ -44,6 +45,7 @@ class Sessions:
     stated_departure_s: Floats = field(default_factory=lambda: np.empty(0))
     stated_energy_kwh: Floats = field(default_factory=lambda: np.empty(0))
     driver: list[str] = field(default_factory=list)
+    phases: list[tuple[str, ...]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for name in ("stated_departure_s", "stated_energy_kwh"):
@@ -51,6 +53,8 @@ class Sessions:
                 object.__setattr__(self, name, np.full(len(self), np.nan))
         if not self.driver:
             object.__setattr__(self, "driver", [""] * len(self))
+        if not self.phases:
+            object.__setattr__(self, "phases", [()] * len(self))
 
     def __len__(self) -> int:
         return len(self.id)
@@ -91,6 +95,7 @@ def read_sessions(
         np.array(table.numbers, dtype=np.int64),
         *(arrival_s, departure_s, energy_kwh, rated_kw, min_power_kw, priority),
         *statements.read_statements(table),
+        read_phases(table),
     )
     reading.settle()
     _reject_impossible(table, sessions, max_power_kw, max_energy_kwh)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridflockd.control.base.curves import KW, to_ms
+from gridflockd.control.base.connections import Connections
+from gridflockd.control.base.curves import KW, UNLIMITED, to_milliwatt, to_ms
+from gridflockd.control.base.phases import WHOLE, wiring_of
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
 from gridflockd.control.signals.intervals import Intervals
@@ -29,15 +31,20 @@ class Surroundings(NamedTuple):
 
 
 class Circuits(NamedTuple):
-    """The sites in the settings' order, and last the connection above them all.
+    """The constraints of `control/base/sites.py`: each node's power, and its lines' currents.
 
-    `paths` lists for each the circuits that carry its load. `room_kw` is what each site's limit
-    leaves for charging; the connection's room changes with the demand, so it has none here.
+    `paths` has for each session the constraints that it loads, and with what share of its power.
+    `room_kw` is what each leaves for charging. The fleet's power is at `top`, and its room changes
+    with the demand, so it has none here.
     """
 
-    of_session: NDArray[np.int64]
-    paths: list[list[int]]
+    nodes: NDArray[np.int64]
+    paths: list[list[tuple[int, float]]]
     room_kw: list[float]
+    top: int
+
+    def rooms_kw(self, top_kw: float) -> list[float]:
+        return [*self.room_kw[: self.top], top_kw, *self.room_kw[self.top + 1 :]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,16 @@ class Case:
     sessions: Sessions
     intervals: Mapping[str, Intervals]
     earlier: Sessions | None = None
+
+    def __post_init__(self) -> None:
+        """Files take the place of feeds and meters, so none of those is missed."""
+        settings = self.settings
+        sites = {
+            name: site.model_copy(update={"meter": None}) if site.meter else site
+            for name, site in settings.sites.items()
+        }
+        unfed = settings.model_copy(update={"feeds": {}, "meter": None, "sites": sites})
+        object.__setattr__(self, "settings", unfed)
 
     @cached_property
     def start_s(self) -> float:
@@ -85,11 +102,24 @@ class Case:
 
     @cached_property
     def circuits(self) -> Circuits:
-        tree = self.signals.tree
-        nodes = [tree.node_of.get(name, tree.root) for name in self.sessions.site]
-        paths = [[node for node in path if node >= 0] for path in np.array(tree.levels).T.tolist()]
-        room_kw = np.where(tree.limited, self.signals.room_at(to_ms(self.start_s)) / KW, np.inf)
-        return Circuits(np.array(nodes, dtype=np.int64), paths, room_kw[:-1].tolist())
+        tree, log = self.signals.tree, self.sessions
+        nodes = np.array([tree.node_of.get(name, tree.root) for name in log.site], dtype=np.int64)
+        scale = np.where(np.arange(tree.constraints) < tree.size, 1, WHOLE)
+        paths: list[list[tuple[int, float]]] = [[] for _ in log.site]
+        connections = Connections.of(tree, nodes, self.wiring, to_milliwatt(log.power_kw))
+        for above, coefficient in connections.layers:
+            shares = (coefficient / scale[above]).tolist()
+            for row in (above >= 0).nonzero()[0].tolist():
+                paths[row].append((above.item(row), shares[row]))
+        room = self.signals.rooms_at(to_ms(self.start_s))
+        room_kw = np.where(room < UNLIMITED // 2, room / scale / KW, np.inf)
+        room_kw[tree.root] = np.inf
+        return Circuits(nodes, paths, room_kw.tolist(), tree.root)
+
+    @cached_property
+    def wiring(self) -> NDArray[np.int64]:
+        known = {phases: wiring_of(phases) for phases in set(self.sessions.phases)}
+        return np.array([known[phases] for phases in self.sessions.phases], dtype=np.int64)
 
     @property
     def wanted_kwh(self) -> Floats:

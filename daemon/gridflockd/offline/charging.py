@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gridflockd.files.numbers import Floats
 
@@ -38,6 +38,12 @@ class Charging(NamedTuple):
         )
         closes = np.roll(opens, -1)
         return cls(session[opens].astype(np.int64), start_s[opens], end_s[closes], power_kw[opens])
+
+    def weighted(self, shares: ArrayLike) -> "Charging":
+        """Each session's power times its share, without those that have none."""
+        share = np.asarray(shares, dtype=np.float64)[self.session]
+        kept, power_kw = share > 0, self.power_kw * share
+        return Charging(self.session[kept], self.start_s[kept], self.end_s[kept], power_kw[kept])
 
     def drawn_kwh(self, sessions: int) -> Floats:
         energy_kwh = self.power_kw * (self.end_s - self.start_s) / 3600

@@ -7,18 +7,20 @@ nothing. Elsewhere a piece is planned with the days that follow it, and only its
 
 from collections import defaultdict
 from collections.abc import Callable
-from datetime import datetime
+from dataclasses import replace
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 import gridflock
 from gridflockd.control.planning.request import plan_fleet
+from gridflockd.control.signals.bills import Peak
+from gridflockd.control.signals.signals import Conditions
 from gridflockd.files.numbers import Floats
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
+from gridflockd.offline.sites import month_of, monthly_peaks_kw
 
 
 class Pieces(NamedTuple):
@@ -30,6 +32,8 @@ class Pieces(NamedTuple):
 
 _EXACT = Pieces(kept=24_000, ahead=1_400)
 _COUPLED = Pieces(kept=96, ahead=96)
+_MODELLED = Pieces(kept=384, ahead=192)
+"""For sites that need a linear programme."""
 _SMALLEST_KWH = 1e-9
 _NOTES_SHOWN = 3
 _LEAST_AHEAD_S = 86_400
@@ -45,8 +49,9 @@ def plan_whole(
 ) -> WholePlan:
     """`progress` hears of each instant up to which the plan is done."""
     settings = case.settings
-    coupled = settings.needs_whole_slots
-    planner = _Planner(case, pieces or (_COUPLED if coupled else _EXACT))
+    coupled = settings.needs_whole_slots or any(site.peak_price for site in settings.sites.values())
+    usual = _MODELLED if case.signals.tree.has_lines else _EXACT
+    planner = _Planner(case, pieces or (_COUPLED if coupled else usual))
     now_s = case.start_s
     while (next_s := planner.next_start(now_s)) is not None:
         now_s = planner.plan_piece(next_s)
@@ -68,6 +73,12 @@ class _Planner:
         # Sessions are in order of arrival, so all before searchsorted(t) have left by t.
         self._all_gone_s = np.maximum.accumulate(case.sessions.departure_s)
         self._peaks_kw: defaultdict[str, float] = defaultdict(float)
+        self._peaks_kw[month_of(case, case.start_s)] = case.settings.peak_so_far_kw or 0.0
+        self._site_peaks_kw = {
+            node: monthly_peaks_kw(case, Charging.of([]), node)
+            for node, site in enumerate(case.settings.sites.values())
+            if site.peak_price
+        }
         self._last: tuple[float, float, dict[int, tuple[float, float]]] | None = None
         self.kept = [np.zeros((0, 4))]
         self.cuts = 0
@@ -101,17 +112,37 @@ class _Planner:
             min_power_kw=log.min_power_kw,
             priority=log.priority.astype(np.int64),
             efficiency=settings.efficiency,
+            phases=self._case.wiring[rows],
         )
-        month = f"{datetime.fromtimestamp(start_s, ZoneInfo(settings.timezone)):%Y-%m}"
+        month = month_of(self._case, start_s)
+        conditions = self._with_site_peaks(conditions, start_s, month)
         running = self._running(rows, start_s, self._peaks_kw[month])
         result = plan_fleet(settings, conditions, fleet, devices=devices, running=running)
         self.notes.extend(note for note in result.notes if note not in self.notes)
         self._keep(result.segments, rows, start_s, keep_s)
+        self._note_site_peaks(Charging.of(self.kept[-1]))
         total_kw = (result.aggregate_kw + conditions.demand_kw)[conditions.edges_s[:-1] < keep_s]
         self._peaks_kw[month] = max(self._peaks_kw[month], float(total_kw.max()))
         self._last = (keep_s, float(total_kw[-1]), self._switched_on(keep_s))
         self.cuts += keep_s < seen_s
         return keep_s
+
+    def _with_site_peaks(self, conditions: Conditions, start_s: float, month: str) -> Conditions:
+        if conditions.bills is None:
+            return conditions
+        settings, names = self._case.settings, conditions.tree.names
+        peaks = {
+            node: Peak(
+                peaks_kw.get(month, 0.0), start_s % settings.peak_window_s(names[node]) / 3600
+            )
+            for node, peaks_kw in self._site_peaks_kw.items()
+        }
+        return replace(conditions, bills=replace(conditions.bills, peaks=peaks))
+
+    def _note_site_peaks(self, charging: Charging) -> None:
+        for node, peaks_kw in self._site_peaks_kw.items():
+            for month, peak_kw in monthly_peaks_kw(self._case, charging, node).items():
+                peaks_kw[month] = max(peaks_kw.get(month, 0.0), peak_kw)
 
     def _extent(self, start_s: float) -> tuple[float, float]:
         """Until when to keep this piece, and until when to look at arrivals."""

@@ -3,12 +3,11 @@
 from dataclasses import asdict, dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridflockd.control.base.settings import Settings
 from gridflockd.files.numbers import Floats
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging, means
+from gridflockd.offline.sites import over_a_site_limit, session_costs
 
 # Times are whole milliseconds, so a schedule may miss its target by this much of an hour's charge.
 _ROUNDING_H = 2e-5
@@ -46,12 +45,12 @@ def score(case: Case, charging: Charging) -> Score:
     hours, demand_kw = np.diff(times_s) / 3600, surroundings.demand_kw[slot]
     slot_kw = slot_load_kw(case, charging)
     cost = carbon_kg = None
-    if surroundings.price is not None:
-        rate = _cost_per_hour(case.settings, surroundings.price[slot], demand_kw, fleet_kw)
-        cost = float(rate @ hours)
+    costs = session_costs(case, charging)
+    if surroundings.price is not None or not np.isnan(costs).all():
+        cost = float(np.nansum(costs))
     if surroundings.carbon is not None:
         carbon_kg = float(surroundings.carbon[slot] * fleet_kw @ hours) / 1000
-    overloaded = _over_a_site_limit(case, charging, times_s)
+    overloaded = over_a_site_limit(case, charging, times_s)
     if case.settings.limit_kw is not None:
         overloaded |= fleet_kw > np.maximum(case.settings.limit_kw - demand_kw, 0) + _OVERLOAD_KW
     return Score(
@@ -74,29 +73,3 @@ def slot_load_kw(case: Case, charging: Charging) -> Floats:
     edges_s = case.slots_s
     demand_kw = means(case.surroundings.edges_s, case.surroundings.demand_kw, edges_s)
     return demand_kw + charging.mean_kw(edges_s)
-
-
-def _cost_per_hour(
-    settings: Settings, price: Floats, demand_kw: Floats, fleet_kw: Floats
-) -> Floats:
-    """Power that would otherwise be exported costs only the export price."""
-    if settings.export_price_per_kwh is None:
-        return price * fleet_kw
-    surplus_kw = np.clip(-demand_kw, 0, fleet_kw)
-    export_price = np.minimum(settings.export_price_per_kwh, price)
-    return export_price * surplus_kw + price * (fleet_kw - surplus_kw)
-
-
-def _over_a_site_limit(case: Case, charging: Charging, times_s: Floats) -> NDArray[np.bool_]:
-    over = np.zeros(len(times_s) - 1, dtype=np.bool_)
-    circuits = case.circuits
-    site_of_stretch = circuits.of_session[charging.session]
-    for circuit, room_kw in enumerate(circuits.room_kw):
-        if room_kw < np.inf:
-            inside = np.array([circuit in path for path in circuits.paths])[site_of_stretch]
-            own_times_s, load_kw = Charging(*(column[inside] for column in charging)).load(
-                times_s[[0, -1]]
-            )
-            if (too_much := load_kw > room_kw + _OVERLOAD_KW).any():
-                over |= too_much[own_times_s.searchsorted(times_s[:-1], side="right") - 1]
-    return over

@@ -5,14 +5,13 @@ from typing import Any
 
 import orjson
 
-from gridflockd.control.base.inputs import Rejected, shown
+from gridflockd.control.base.inputs import Rejected
 from gridflockd.control.base.names import MAX_NAME_LENGTH, name_fault
-from gridflockd.control.base.settings import FeedSettings
 from gridflockd.control.controller import Controller
 from gridflockd.protocol import payloads
 from gridflockd.protocol.messages import Message, bundle
-from gridflockd.protocol.price_feeds import decode_signal, read_signal
 from gridflockd.protocol.readings import read_meter
+from gridflockd.protocol.signals import SITE_SIGNALS, SignalReader
 
 VERBS = ("register", "meter", "unregister")
 _GATEWAY_VERBS = (*VERBS, "sync", "confirm")
@@ -20,11 +19,9 @@ SUBSCRIPTIONS = (
     *(f"devices/+/{verb}" for verb in VERBS),
     *(f"gateways/+/{verb}" for verb in _GATEWAY_VERBS),
     "signals/+",
-    "sites/+/limit",
-    "sites/+/demand",
+    *(f"sites/+/{word}" for word in SITE_SIGNALS),
 )
 MAX_GATEWAY_ITEMS = 5000
-MAX_INTERVALS = 10_000
 _SYNCS_PER_MINUTE = 6
 _LONGEST_TOPIC = 1024
 
@@ -34,8 +31,9 @@ Ack = dict[str, str | None]
 class Router:
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self._settings = settings = controller.settings
-        self.feed_topics = tuple(dict.fromkeys(feed.topic for feed in settings.feeds.values()))
+        self._settings = controller.settings
+        self._signals = SignalReader(controller)
+        self.feed_topics = tuple(self._signals.feeds)
         self._minute = 0
         self._counts: Counter[str] = Counter()
         self._received_at = 0.0
@@ -47,7 +45,7 @@ class Router:
     def route_of(self, topic: str, prefix: str) -> str | None:
         """A topic as `receive` and the journal take it: without the prefix, or for a feed with a
         slash before it. None if it is not ours."""
-        if topic in self.feed_topics:
+        if topic in self._signals.feeds:
             return f"/{topic}"
         return topic[len(prefix) :] if topic.startswith(prefix) else None
 
@@ -74,14 +72,11 @@ class Router:
                 case ["wishes", device]:  # From the HTTP side only: it is not subscribed to.
                     return [Message(topic, orjson.dumps(self._wish(device, payload, now)))]
                 case ["signals", name]:
-                    self._from_feed(name, payload, None, now, retained=retained)
-                case ["sites", _, "limit" | "demand"]:
-                    self._from_feed(topic, payload, None, now, retained=retained)
+                    self._signals.from_topic(name, payload, now, retained=retained)
+                case ["sites", _, word] if word in SITE_SIGNALS:
+                    self._signals.from_topic(topic, payload, now, retained=retained)
                 case ["", *_]:
-                    for name, feed in self._settings.feeds.items():
-                        if feed.topic == topic[1:]:
-                            signal = feed.signal or name
-                            self._from_feed(signal, payload, feed, now, retained=retained)
+                    self._signals.from_feed(topic[1:], payload, now, retained=retained)
         except Rejected as refusal:
             self._refuse(topic, refusal)
         return []
@@ -145,17 +140,6 @@ class Router:
         except Rejected as refusal:
             return {"status": "rejected", "session_id": None, "reason": str(refusal)}
         return {"status": "accepted", "session_id": session_id, "reason": None}
-
-    def _from_feed(
-        self, name: str, payload: bytes, feed: FeedSettings | None, now: float, *, retained: bool
-    ) -> None:
-        units = self._settings.signal_units(name)
-        if not units:
-            raise Rejected(f"topic: {shown(name)} is not a signal, or its site is not configured")
-        if not payload.strip():
-            return
-        intervals = read_signal(decode_signal(payload), units, feed, MAX_INTERVALS)
-        self._controller.signal(name, intervals, now, retained=retained, most=MAX_INTERVALS)
 
     def _admit(self, device: str, gateway: str | None, verb: str) -> None:
         if fault := name_fault(device):

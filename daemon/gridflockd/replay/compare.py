@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
 from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import Score, score
+from gridflockd.offline.sites import SiteScore, site_scores
 from gridflockd.replay import policies
 from gridflockd.replay.cars import realistic
 from gridflockd.replay.closed_loop import drive
@@ -51,6 +53,11 @@ class Comparison:
     warnings: list[str]
     seed: int | None = None
     """That of the realistic cars; None with ideal ones."""
+
+    @cached_property
+    def sites(self) -> dict[str, SiteScore]:
+        """As Gridflock has charged."""
+        return site_scores(self.case, self.charging["gridflock"])
 
     def measures(self) -> list[Measure]:
         """Those that the case has the data for."""

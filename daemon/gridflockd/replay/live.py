@@ -84,6 +84,7 @@ def registration(case: Case, row: int, told: tuple[Floats, Floats]) -> Registrat
         min_power_kw=float(log.min_power_kw[row]),
         site=log.site[row] if log.site[row] in case.settings.sites else None,
         priority=int(log.priority[row]),
+        phases=log.phases[row],
         driver=log.driver[row] or None,
     )
 

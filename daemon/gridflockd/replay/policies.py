@@ -5,12 +5,14 @@ beside the chargers: it loses no message, and sees at once when a car is full or
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from gridflockd.control.signals.intervals import whole_ms
 from gridflockd.files.numbers import Floats
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
@@ -30,7 +32,8 @@ class _Car:
     left_kwh: float
     rated_kw: float
     min_kw: float
-    path: list[int]
+    path: list[tuple[int, float]]
+    """The constraints that it loads, and with what share of its power."""
     chosen: list[tuple[float, float]] | None = None
 
     def full_at(self, now_s: float, power_kw: float) -> float:
@@ -87,9 +90,12 @@ def cheapest_slots(case: Case, traits: _Fleet = None) -> Charging:
     """
     surroundings = case.surroundings
     edges_s = surroundings.edges_s
-    cost = surroundings.demand_kw if surroundings.price is None else surroundings.price
+    quotes = case.signals.tariffs.quotes(whole_ms(edges_s))
+    prices = cache(lambda node: quotes.of(node).price)
 
     def choose(car: _Car, now_s: float) -> list[tuple[float, float]]:
+        price = prices(case.circuits.nodes.item(car.row))
+        cost = surroundings.demand_kw if price is None else price
         first = edges_s.searchsorted(now_s, "right") - 1
         last = min(int(edges_s.searchsorted(car.departure_s)), len(cost))
         stay_s = np.clip(edges_s[first : last + 1], now_s, car.departure_s)
@@ -125,7 +131,7 @@ def _in_order(case: Case, traits: _Fleet, urgency: Callable[[_Car], float]) -> C
     def rule(cars: list[_Car], room_kw: list[float], _: float) -> tuple[_Powers, float]:
         powers = {}
         for car in sorted(cars, key=urgency):
-            power_kw = min(car.rated_kw, *(room_kw[circuit] for circuit in car.path))
+            power_kw = min(car.rated_kw, _room_for(car, room_kw))
             if power_kw >= max(car.min_kw, _SMALLEST_KW):
                 powers[car] = power_kw
                 _take(room_kw, car.path, power_kw)
@@ -134,24 +140,27 @@ def _in_order(case: Case, traits: _Fleet, urgency: Callable[[_Car], float]) -> C
     return _simulate(case, traits, rule)
 
 
-def _take(room_kw: list[float], path: Iterable[int], power_kw: float) -> None:
-    for circuit in path:
-        room_kw[circuit] -= power_kw
+def _room_for(car: _Car, room_kw: list[float]) -> float:
+    return min((room_kw[circuit] / share for circuit, share in car.path), default=math.inf)
+
+
+def _take(room_kw: list[float], path: Iterable[tuple[int, float]], power_kw: float) -> None:
+    for circuit, share in path:
+        room_kw[circuit] -= power_kw * share
 
 
 def _share(cars: list[_Car], room_kw: list[float]) -> _Powers:
     """Admit cars at their minimum in order of arrival, then raise the lowest powers together."""
     powers = {}
     for car in cars:
-        if all(room_kw[circuit] >= car.min_kw - _SMALLEST_KW for circuit in car.path):
+        if _room_for(car, room_kw) >= car.min_kw - _SMALLEST_KW:
             powers[car] = car.min_kw
             _take(room_kw, car.path, car.min_kw)
     growing = list(powers)
     while growing := [
         car
         for car in growing
-        if powers[car] < car.rated_kw - _SMALLEST_KW
-        and all(room_kw[circuit] > _SMALLEST_KW for circuit in car.path)
+        if powers[car] < car.rated_kw - _SMALLEST_KW and _room_for(car, room_kw) > _SMALLEST_KW
     ]:
         level_kw = min(powers[car] for car in growing)
         lowest = [car for car in growing if powers[car] <= level_kw + _SMALLEST_KW]
@@ -159,12 +168,13 @@ def _share(cars: list[_Car], room_kw: list[float]) -> _Powers:
             car.rated_kw if powers[car] <= level_kw + _SMALLEST_KW else powers[car]
             for car in growing
         )
-        sharers = Counter(circuit for car in lowest for circuit in car.path)
-        rise_kw = min(next_kw - level_kw, *(room_kw[circuit] / n for circuit, n in sharers.items()))
+        sharers: defaultdict[int, float] = defaultdict(float)
+        for circuit, share in (load for car in lowest for load in car.path):
+            sharers[circuit] += share
+        rise_kw = min([next_kw - level_kw, *(room_kw[each] / n for each, n in sharers.items())])
         for car in lowest:
             powers[car] += rise_kw
-        for circuit, count in sharers.items():
-            room_kw[circuit] -= rise_kw * count
+        _take(room_kw, sharers.items(), rise_kw)
     return powers
 
 
@@ -177,9 +187,7 @@ def _cars(case: Case, departures_s: Floats, energies_kwh: Floats) -> list[_Car]:
         log.min_power_kw,
     )
     return [
-        _Car(
-            row, departure_s, wanted_kwh, rated_kw, min_kw, circuits.paths[circuits.of_session[row]]
-        )
+        _Car(row, departure_s, wanted_kwh, rated_kw, min_kw, circuits.paths[row])
         for row, (departure_s, wanted_kwh, rated_kw, min_kw) in enumerate(
             np.array(columns).T.tolist()
         )
@@ -218,7 +226,7 @@ def _with_real_cars(
         powers: _Powers = {}
         if active:
             slot = int(edges_s.searchsorted(now_s, "right")) - 1
-            powers, again_s = rule(active, [*case.circuits.room_kw, float(top_kw[slot])], now_s)
+            powers, again_s = rule(active, case.circuits.rooms_kw(top_kw.item(slot)), now_s)
             again_s = max(again_s, now_s + _SOONEST_S)
             leaving_s = min(real[car.row].departure_s for car in active)
             next_s = min(next_s, again_s, float(edges_s[slot + 1]), leaving_s, now_s + METER_S)
@@ -252,7 +260,7 @@ def _with_ideal_cars(case: Case, rule: _Rule) -> Charging:
         next_s = waiting[-1][0] if waiting else math.inf
         if present:
             slot = int(edges_s.searchsorted(now_s, "right")) - 1
-            powers, again_s = rule(present, [*case.circuits.room_kw, float(top_kw[slot])], now_s)
+            powers, again_s = rule(present, case.circuits.rooms_kw(top_kw.item(slot)), now_s)
             next_s = min(
                 next_s,
                 again_s,

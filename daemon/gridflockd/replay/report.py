@@ -14,6 +14,7 @@ from gridflockd.offline.case import Case
 from gridflockd.offline.charging import means
 from gridflockd.offline.output import describe
 from gridflockd.offline.score import slot_load_kw
+from gridflockd.offline.sites import site_rows
 from gridflockd.replay import charts
 from gridflockd.replay.charts import Plot, Tick
 from gridflockd.replay.compare import TITLES, Comparison
@@ -36,6 +37,7 @@ def render(comparison: Comparison, readings: Sequence[Reading], *, known_prices:
         known_prices=known_prices,
         comparison=comparison,
         titles=TITLES,
+        sites=site_rows(comparison.sites),
         shown=_SHOWN_AT_FIRST,
         bars={
             measure: charts.bars([getattr(s, measure.name) for s in comparison.scores.values()])

@@ -1,5 +1,6 @@
 """What devices can ask of the controller, as numbers. Times are Unix seconds."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 _SHOWN_CHARACTERS = 40
@@ -45,6 +46,21 @@ class Reading(NamedTuple):
     soc_percent: float | None = None
     local: bool = False
     """`at` came without a time zone, and has been read as UTC."""
+
+
+class Measurement(NamedTuple):
+    """What a site's meter shows now. Currents are those of L1, L2 and L3, or none."""
+
+    power_kw: float | None
+    current_a: tuple[float | None, ...] = ()
+
+    def over(self, other: "Measurement | None") -> "Measurement":
+        """With its gaps filled from another."""
+        if other is None:
+            return self
+        pairs = zip_longest((self.power_kw, *self.current_a), (other.power_kw, *other.current_a))
+        power_kw, *current_a = (theirs if mine is None else mine for mine, theirs in pairs)
+        return Measurement(power_kw, tuple(current_a))
 
 
 class Confirmation(NamedTuple):

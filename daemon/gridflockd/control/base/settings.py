@@ -1,12 +1,14 @@
 """The planning settings, shared by the daemon, `gridflock plan` and replay."""
+# ruff: noqa: RUF012  (pydantic copies a default for each instance)
 
 from contextlib import suppress
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridflockd.control.base.names import name_fault
+from gridflockd.control.base.signal_kinds import Role, Signal, signal_names
 from gridflockd.control.base.stations import (
     MAX_STATION_ID,
     Energy,
@@ -14,29 +16,23 @@ from gridflockd.control.base.stations import (
     StayHours,
     TagSettings,
 )
+from gridflockd.control.base.tariff_settings import Connection, Limit, NonNegative, Table
 
 Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
-Limit = Annotated[float, Field(ge=0, le=1e9)]
 Current = Annotated[float, Field(ge=0, le=1e5)]
 Voltage = Annotated[float, Field(ge=50, le=1000)]
 
 Method = Literal[
     "exact", "individual", "subsets", "combinatorial", "greedy1", "greedy2", "full_availability"
 ]
-Unit = Literal["per_kwh", "cents_per_kwh", "per_mwh", "kw", "w", "mw", "g_per_kwh", "kg_per_kwh"]
-
-_PRICE_UNITS = ("per_kwh", "cents_per_kwh", "per_mwh")
-_POWER_UNITS = ("kw", "w", "mw")
-_CARBON_UNITS = ("g_per_kwh", "kg_per_kwh")
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+Unit = Literal[
+    "per_kwh", "cents_per_kwh", "per_mwh", "kw", "w", "mw", "a", "g_per_kwh", "kg_per_kwh"
+]
+Path = Annotated[str, Field(min_length=1, max_length=200)]
 
 
-class SiteSettings(_Table):
+class SiteSettings(Connection):
     """A circuit, garage or feeder: `[sites.NAME]`."""
 
     limit_kw: Limit | None = None
@@ -49,15 +45,23 @@ class SiteSettings(_Table):
     line_voltage_v: Voltage | None = None
     default_stay_hours: StayHours | None = None
     default_energy_kwh: Energy | None = None
+    flat: bool = False
 
 
-class FeedSettings(_Table):
+class FeedSettings(Table):
     """A signal that arrives on somebody else's topic: `[feeds.NAME]`."""
 
     topic: Annotated[str, Field(min_length=1)]
     unit: Unit
     signal: str | None = None
     series: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    add: bool = False
+    scale: Annotated[float, Field(ge=-1e6, le=1e6)] = 1.0
+    path: Path | None = None
+    current_path: Path | Annotated[tuple[Path, ...], Field(min_length=1, max_length=3)] | None = (
+        None
+    )
+    line: Literal["L1", "L2", "L3"] | None = None
 
     @field_validator("topic")
     @classmethod
@@ -67,13 +71,13 @@ class FeedSettings(_Table):
         return topic
 
 
-class GatewaySettings(_Table):
+class GatewaySettings(Table):
     """The device ids kept for one gateway: `[gateways.NAME]`."""
 
     device_prefix: Annotated[str, Field(min_length=1)]
 
 
-class Settings(_Table):
+class Settings(Connection):
     """Everything that shapes a plan. docs/controller.md explains each setting."""
 
     slot_minutes: Annotated[int, Field(ge=1, le=1440)] = 15
@@ -89,9 +93,7 @@ class Settings(_Table):
     safe_demand_kw: Power | None = None
     sites: dict[str, SiteSettings] = {}
     ramp_kw: Positive | None = None
-    peak_price: NonNegative | None = None
     carbon_price_per_kg: NonNegative = 0.0
-    export_price_per_kwh: float | None = None
     feeds: dict[str, FeedSettings] = {}
 
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1.0
@@ -190,28 +192,50 @@ class Settings(_Table):
     @model_validator(mode="after")
     def _feeds_fit_their_signals(self) -> Self:
         for name, feed in self.feeds.items():
-            units = self.signal_units(feed.signal or name)
-            if not units:
+            if "+" in (key := feed.signal or name) or not (units := self.signal_units(key)):
                 raise ValueError(
-                    f"feeds.{name}: {feed.signal or name!r} is no signal; set signal to price, "
-                    "demand, carbon, sites/NAME/limit or sites/NAME/demand, for a configured site"
+                    f"feeds.{name}: {key!r} is no signal; set signal to one of {signal_names()}, "
+                    "for a configured site"
                 )
             if feed.unit not in units:
                 raise ValueError(f"feeds.{name}.unit: must be one of {', '.join(units)}")
+            role = Signal.of(key).kind.role
+            if feed.add and role is Role.LIMIT:
+                raise ValueError(f"feeds.{name}.add: limits do not add up")
+            if feed.current_path and role not in (Role.METER, Role.DEMAND):
+                raise ValueError(f"feeds.{name}.current_path: only a meter has currents")
+            if feed.line and feed.unit != "a":
+                raise ValueError(f'feeds.{name}.line: is for a current, with unit = "a"')
         return self
 
-    def signal_units(self, signal: str) -> tuple[str, ...]:
+    def signal_units(self, key: str) -> tuple[str, ...]:
         """The units that a signal may come in, its own first; none for an unknown signal."""
-        match signal.split("/"):
-            case ["price"]:
-                return _PRICE_UNITS
-            case ["carbon"]:
-                return _CARBON_UNITS
-            case ["demand"]:
-                return _POWER_UNITS
-            case ["sites", site, "limit" | "demand"] if site in self.sites:
-                return _POWER_UNITS
-        return ()
+        signal = Signal.of(key)
+        if not signal.word or not (signal.site is None or signal.site in self.sites):
+            return ()
+        if signal.part is not None and (
+            signal.part not in self.feeds or self.signal_of(signal.part) != signal
+        ):
+            return ()
+        return signal.kind.units
+
+    def signal_of(self, feed: str) -> Signal:
+        settings = self.feeds[feed]
+        return Signal.of(settings.signal or feed)._replace(part=feed if settings.add else None)
+
+    def connection(self, site: str | None) -> "SiteSettings | Settings":
+        return self if site is None else self.sites[site]
+
+    @property
+    def connections(self) -> "list[SiteSettings | Settings]":
+        """By node."""
+        return [*self.sites.values(), self]
+
+    def peak_window_s(self, site: str | None) -> float:
+        """The time over which a peak is a mean."""
+        own = self.connection(site)
+        usual = 15 if site is not None and own.peak_price else self.slot_minutes
+        return 60.0 * (own.peak_minutes or self.peak_minutes or usual)
 
     @property
     def needs_whole_slots(self) -> bool:

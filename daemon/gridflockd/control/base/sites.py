@@ -97,6 +97,17 @@ class SiteTree:
             result |= chosen[level] & (level >= 0)
         return result
 
+    def nearest(self, chosen: Flags) -> Ints:
+        """For each node, the lowest chosen node at or above it, or -1."""
+        nearest = np.full(self.size, -1)
+        for level in reversed(self.levels):
+            nearest = np.where(chosen[level] & (level >= 0), level, nearest)
+        return nearest
+
+    def covering(self, chosen: Flags) -> Ints:
+        """For each node, the lowest chosen node strictly above it, or -1."""
+        return np.asarray(np.append(self.nearest(chosen), -1)[self.parent])
+
     def above(self, nodes: Ints) -> Flags:
         """These nodes and all their ancestors."""
         return self.totals(nodes, np.ones(len(nodes), dtype=np.int64)) > 0

@@ -126,6 +126,8 @@ class Columns:
     asked_kwh: Floats = _energy(0.0, STORED | RESET | COPIED)
     asked_h: Floats = _energy(0.0, STORED | RESET)
     counted_ms: Ints = _energy(0, STORED | COPIED)
+    booked_kwh: Floats = _energy(0.0, RESET)
+    """How much of the session is in the month's ledger."""
     drift_kwh: Floats = _energy(0.0, RESET)
     """How much more the meter has counted than the latest plan expected."""
 

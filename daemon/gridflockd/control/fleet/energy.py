@@ -101,6 +101,27 @@ def drawn_kwh(table: Columns, rows: Ints, now: int) -> Floats:
     )
 
 
+def take_drawn_kwh(table: DeviceTable, nodes: int, now: int) -> Floats:
+    """By node, what has been drawn since the last call."""
+    book(table, table.live().nonzero()[0], now)
+    drawn, table.unbooked_kwh = table.unbooked_kwh, np.zeros(0)
+    return np.pad(drawn, (0, nodes - len(drawn)))
+
+
+def book(table: DeviceTable, rows: Ints, now: int) -> None:
+    """Keep for the ledger what these rows have drawn. Since its last reading, a device with an
+    unchanged offer is taken to have drawn no more than it did then."""
+    drawn, read_ms = drawn_kwh(table, rows, now), table.read_ms[rows]
+    steady = (table.measured_kw[rows] >= 0) & (read_ms >= table.stepped_ms[rows])
+    as_read = table.metered_kwh[rows] + table.measured_kw[rows] * (now - read_ms) / HOUR_MS
+    drawn = np.where(steady, np.minimum(drawn, as_read), drawn)
+    before = table.unbooked_kwh
+    by_node = np.bincount(table.node[rows], drawn - table.booked_kwh[rows], len(before))
+    table.unbooked_kwh = np.pad(before, (0, len(by_node) - len(before)))
+    table.unbooked_kwh += by_node
+    table.booked_kwh[rows] = drawn
+
+
 def remaining_kwh(table: Columns, rows: Ints, now: int) -> Floats:
     """The energy still to be stored. A device that has stopped is not started again for a crumb."""
     target = target_kwh(table, rows)

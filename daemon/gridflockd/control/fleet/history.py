@@ -1,9 +1,7 @@
-"""The last day's slots as they turned out, and the month's peak."""
+"""The last day's slots as they turned out."""
 
 from collections import deque
-from datetime import datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from gridflockd.control.base.curves import HOUR_MS, to_ms
 from gridflockd.control.base.settings import Settings
@@ -28,12 +26,9 @@ class PastSlot(NamedTuple):
 
 class History:
     def __init__(self, settings: Settings) -> None:
-        self._zone = ZoneInfo(settings.timezone)
         self._slot_ms = to_ms(settings.slot_s)
         self.slots: deque[PastSlot] = deque(maxlen=24 * HOUR_MS // self._slot_ms)
         self.opened: Totals | None = None
-        self.peak_kw = 0.0
-        self.peak_month = ""
 
     def close(
         self, totals: Totals, demand_kw: float, price: float | None, *, metered: bool
@@ -48,11 +43,6 @@ class History:
             self.slots.append(
                 PastSlot(opened.at_ms, totals.at_ms, demand_kw, fleet_kw, measured, price)
             )
-            if totals.at_ms - opened.at_ms > self._slot_ms / 2:
-                self.peak_kw = max(self.peak_kw, demand_kw + fleet_kw)
-        month = datetime.fromtimestamp(totals.at_ms / 1000, self._zone).strftime("%Y-%m")
-        if month != self.peak_month:
-            self.peak_kw, self.peak_month = 0.0, month
 
     def previous_kw(self, now: int) -> float | None:
         """The total load of the slot before this one."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gridflockd.control.base.curves import Flags, Ints
+from gridflockd.control.base.curves import Flags, Floats, Ints
 from gridflockd.control.fleet.columns import COLUMNS, COPIED, PIECES, RESET, Columns, columns_with
 from gridflockd.control.fleet.piece_store import PieceStore
 
@@ -27,9 +27,11 @@ class DeviceTable(Columns):
         self.sessions = 0
         self.unsaved: set[str] = set()
         self.asked_total_kwh = 0.0
+        self.unbooked_kwh: Floats = np.zeros(0)
+        """By node, energy that the month's ledger has yet to take."""
         self.durable = durable
         self._free: list[int] = []
-        self._revisions = 0
+        self.revisions = 0
 
     def add(self, device: str) -> int:
         if not self._free:
@@ -66,8 +68,8 @@ class DeviceTable(Columns):
             self.unsaved.update(map(self.device.__getitem__, rows.tolist()))
 
     def revise(self, rows: Ints | int) -> None:
-        self._revisions += 1
-        self.revision[rows] = self._revisions
+        self.revisions += 1
+        self.revision[rows] = self.revisions
 
     def copy(self) -> Columns:
         """The columns that a job reads as they are now, for another thread."""

@@ -290,6 +290,7 @@ class Sessions:
     def _end(self, rows: Ints, now: int) -> None:
         table = self._table
         endings.learn(table, self.habits, self._signals.tree, rows, now)
+        energy.book(table, rows, now)
         drawn = energy.drawn_kwh(table, rows, now)
         missed = table.missed_kwh[rows]
         shortfall = np.where(missed > 0, missed, energy.remaining_kwh(table, rows, now))

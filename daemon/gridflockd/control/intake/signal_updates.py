@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridflockd.control.base.inputs import Rejected
+from gridflockd.control.base.signal_kinds import Role, Signal
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.planning.replanner import Replanner
 from gridflockd.control.signals.intervals import Intervals, flatten
@@ -25,28 +26,31 @@ class SignalUpdates:
         self, name: str, intervals: Intervals, now: int, most: int | None, *, retained: bool
     ) -> None:
         """Raises Rejected, also if more than `most` intervals would lie ahead."""
-        if retained and name in self._signals.known and name not in ("price", "carbon"):
-            limit = name.endswith("/limit")
-            intervals = _stricter(self._signals.known[name], intervals, limit=limit)
+        signal, known = Signal.of(name), self._signals.known.get(name)
+        if not signal.word:
+            raise ValueError(f"{name!r} is not a signal")
+        role, of_site = signal.kind.role, signal.site is not None
+        if retained and known is not None and role in (Role.LIMIT, Role.DEMAND):
+            intervals = _stricter(known, intervals, limit=role is Role.LIMIT)
         if not (abs(intervals.value) <= _LARGEST).all():
             raise Rejected(f"value: must lie within ±{_LARGEST:g}")
-        if (name.endswith("/limit") or name == "carbon") and (intervals.value < 0).any():
+        if not signal.kind.signed and (intervals.value < 0).any():
             raise Rejected("value: must not be negative")
         if not len(intervals.value):
             return
-        known = self._signals.known.get(name)
-        merged = _recent(self._signals.overlaid(name, intervals), now / 1000, site="/" in name)
+        past = _SITE_PAST if of_site and role is not Role.TARIFF else _PAST
+        merged = _recent(self._signals.overlaid(name, intervals), now / 1000, *past)
         if most is not None and (merged.end_s > now / 1000).sum() > most:
             raise Rejected(f"payload: would leave more than {most} intervals ahead")
         if known is not None:
-            known = _recent(known, now / 1000, site="/" in name)
+            known = _recent(known, now / 1000, *past)
             if all(map(np.array_equal, known, merged)):
                 return
         self._signals.replace(name, merged)
         self.unsaved.add(name)
-        if name not in ("price", "carbon"):
-            self._pending.room_changed(self._signals.node(name))
-        if "/" not in name:
+        if of_site or role is not Role.TARIFF:
+            self._pending.room_changed(self._signals.tree.node_of[signal.site])
+        if not of_site:
             self._replanner.reconsider_everyone(now)
 
 
@@ -58,11 +62,10 @@ def _stricter(known: Intervals, repeated: Intervals, *, limit: bool) -> Interval
     return flatten(Intervals(*(column[order] for column in both)))
 
 
-def _recent(intervals: Intervals, now_s: float, *, site: bool) -> Intervals:
+def _recent(intervals: Intervals, now_s: float, seconds: int, count: int) -> Intervals:
     """Drop the distant past. A feed that has stopped keeps its last values."""
     if not len(intervals.value):
         return intervals
-    seconds, count = _SITE_PAST if site else _PAST
     past = int(intervals.end_s.searchsorted(now_s, side="right"))
     oldest = min(now_s, intervals.end_s[-1]) - seconds
     first = max(int(intervals.end_s.searchsorted(oldest, side="right")), past - count)

@@ -32,6 +32,7 @@ from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.planning.steps.shaping import Shaping
 from gridflockd.control.setpoints.validity import expiry_ms
+from gridflockd.control.signals.bills import Bills
 
 _FEW = 100
 
@@ -76,6 +77,7 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         snapshot.conditions,
         room=leftover.room,
         demand_kw=snapshot.conditions.demand_kw + leftover.others_kw,
+        bills=_bills_beside_others(snapshot, rows),
     )
     needs = Needs.of(table, rows, now)
     old = table.pieces.load(table.target[rows]).clip(now)
@@ -155,6 +157,15 @@ def _followable(
         again = shaping.shape(offers(padded), wanted_kwh)
         new = min(new, again, key=lambda schedules: float(lost_kwh(schedules).sum()))
     return new, lost_kwh(new)
+
+
+def _bills_beside_others(snapshot: Snapshot, rows: Ints) -> Bills | None:
+    if (bills := snapshot.conditions.bills) is None:
+        return None
+    table, others = snapshot.table, snapshot.table.live()
+    others[rows] = False
+    others &= bills.tree.below(bills.billed | bills.export_limited)[table.node]
+    return bills.beside(table.pieces.load(table.target[others]), table.node[others])
 
 
 def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:

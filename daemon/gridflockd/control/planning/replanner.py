@@ -8,6 +8,7 @@ from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.metering.ledger import Ledger
 from gridflockd.control.planning.adoption import Adoption
 from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
@@ -38,6 +39,7 @@ class Replanner:
         queue: SetpointQueue,
         pending: PendingChanges,
         history: History,
+        ledger: Ledger,
     ) -> None:
         self._settings = settings
         self._table = table
@@ -46,6 +48,7 @@ class Replanner:
         self._queue = queue
         self._pending = pending
         self._history = history
+        self._ledger = ledger
         self.forecast = Forecast(settings.timezone)
         self._adoption = Adoption(table, signals, queue, pending)
         self.latest = self._adoption.latest
@@ -175,14 +178,17 @@ class Replanner:
         early = due[(due > now) & (due < table.departure_ms[rows])]
         stays = np.concatenate([table.arrival_ms[rows], table.closes_ms[rows], early])
         coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
+        conditions = self._signals.conditions(
+            now / 1000, end / 1000, horizon / 1000, stays_ms=stays
+        )
         return Snapshot(
             settings,
             now,
             table.copy(),
-            self._signals.conditions(now / 1000, end / 1000, horizon / 1000, stays_ms=stays),
+            self._ledger.with_peaks(conditions, now),
             coming or None,
             self._history.previous_kw(now),
-            self._history.peak_kw,
+            self._ledger.peak_kw(conditions.tree.root),
         )
 
     def _put_back(self, job: Job) -> None:

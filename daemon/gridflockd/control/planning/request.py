@@ -16,6 +16,7 @@ from gridflockd.control.planning.forecast import Cohorts, look_ahead
 from gridflockd.control.planning.lines import with_lines
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.signals.signals import Conditions
+from gridflockd.control.signals.site_terms import ELSEWHERE, export_room_kw, site_terms
 
 
 def plan_fleet(
@@ -37,20 +38,27 @@ def plan_fleet(
     """
     tree, edges = conditions.tree, conditions.edges_ms
     relevant = tree.limited if occupied is None else tree.limited & occupied
+    terms, billed_kw = site_terms(settings, conditions, occupied)
+    conditions = replace(conditions, demand_kw=conditions.demand_kw - billed_kw)
     sites = {
         name: gridflock.Site(
-            limit_kw=_site_room(conditions, node) if relevant[node] else np.inf, parent=site.parent
+            limit_kw=_site_room(conditions, node) if relevant[node] else np.inf,
+            parent=site.parent,
+            **terms.get(node, {}),
         )
         for node, (name, site) in enumerate(settings.sites.items())
     }
     sites = with_lines(sites, conditions, relevant, devices)
+    if ELSEWHERE in terms:
+        sites["/"] = gridflock.Site(**terms[ELSEWHERE])
     horizon = gridflock.Horizon(
         edges_h=_hours(conditions, edges),
         demand_kw=conditions.demand_kw,
         limit_kw=_fleet_limit(conditions) if relevant[tree.root] else np.inf,
         price=conditions.objective,
-        export_price=None if conditions.objective is None else settings.export_price_per_kwh,
+        export_price=None if conditions.objective is None else conditions.export_price,
         expected_kw=expected_kw,
+        export_limit_kw=export_room_kw(settings.export_limit_kw, billed_kw),
     )
     policy = gridflock.Policy(
         tie_break=settings.tie_break or tie_break,

@@ -56,7 +56,10 @@ def changed_schedules(old: Pieces, new: Pieces, forced: Flags) -> Flags:
 
 def is_as_good(old: Pieces, new: Pieces, needs: Needs, conditions: Conditions) -> bool:
     """Whether the old schedules give each device the same energy, and the fleet the same load but
-    for the little that shaping moves, at the same cost."""
+    for the little that shaping moves, at the same cost. That is not enough where sites pay for
+    themselves."""
+    if conditions.bills is not None:
+        return False
     devices = len(needs.power_milliwatt)
     if (abs(old.energy_kwh(devices) - new.energy_kwh(devices)) > energy.NEGLIGIBLE_KWH).any():
         return False

@@ -99,7 +99,12 @@ class Rounds:
         snapshot, conditions, needs = self.snapshot, self.conditions, parts.needs
         if len(kept):
             beside_kw = kept.mean_kw(conditions.edges_ms)
-            conditions = replace(conditions, demand_kw=conditions.demand_kw + beside_kw)
+            bills = conditions.bills and conditions.bills.beside(
+                kept, snapshot.table.node[self.rows]
+            )
+            conditions = replace(
+                conditions, demand_kw=conditions.demand_kw + beside_kw, bills=bills
+            )
         rows = self.rows[parts.car]
         nodes = snapshot.table.node[rows]
         current = (parts.start_ms <= snapshot.now) & (snapshot.now < parts.end_ms)

@@ -7,6 +7,8 @@ import numpy as np
 from gridflockd.control.base.curves import HOUR_MS, Flags, Floats, Ints
 from gridflockd.control.signals.intervals import Intervals
 
+QUARTER_MS = 900_000
+
 _DAY_S = 86_400.0
 _DAYS_BACK = 7
 # Beyond the horizon: up to so many hours past it, slots of so many hours.
@@ -47,15 +49,22 @@ def cut_at_stays(edges: Ints, moments: Ints, all_of_them: bool) -> Ints:
     return np.union1d(edges, moments[inside])
 
 
+def live_until_ms(now: int) -> int:
+    """Until when a value of the moment is expected to last: the end of the next quarter hour."""
+    return (now // QUARTER_MS + 2) * QUARTER_MS
+
+
 def _multiples(step: int, after: int, before: int) -> Ints:
     return np.arange((after // step + 1) * step, before, step)
 
 
-def slot_values(known: Intervals, edges_s: Floats) -> tuple[Floats, Flags]:
+def slot_values(
+    known: Intervals, edges_s: Floats, least_mean: float = -np.inf
+) -> tuple[Floats, Flags]:
     """The signal's mean in each slot, and whether any of it is an estimate.
 
     What is unknown takes the value at the same time of the latest day of the week before that has
-    one, and failing that the mean of all that is known.
+    one, and failing that the mean of all that is known, or `least_mean` if that is higher.
     """
     start, end = edges_s[:-1], edges_s[1:]
     values, share = _known_means(known, start, end)
@@ -66,7 +75,7 @@ def slot_values(known: Intervals, edges_s: Floats) -> tuple[Floats, Flags]:
     earlier, earlier_share = _known_means(known, start[estimated] - days, end[estimated] - days)
     whole = earlier_share == 1
     lengths = np.minimum(known.end_s - known.start_s, _DAY_S)
-    mean = round(float(np.average(known.value, weights=lengths)), 9)
+    mean = max(round(float(np.average(known.value, weights=lengths)), 9), least_mean)
     guess = np.where(whole.any(0), earlier[whole.argmax(0), np.arange(whole.shape[1])], mean)
     values[estimated] = guess + share[estimated] * (values[estimated] - guess)
     return values, estimated

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gridflockd.control.base.curves import HOUR_MS, KW, UNLIMITED, Floats, Ints, sum_by, to_ms
+from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, sum_by, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
 from gridflockd.control.fleet import energy
@@ -17,6 +17,7 @@ from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.signals.signals import Signals
 from gridflockd.control.views.cars import distrusted_meters
 from gridflockd.control.views.devices import DeviceViews
+from gridflockd.control.views.sites import SiteViews
 from gridflockd.control.views.values import figure
 
 _MOST_REASONS = 20
@@ -33,10 +34,12 @@ class Views(DeviceViews):
         latest: LatestPlan,
         history: History,
         rejections: Rejections,
+        sites: SiteViews,
     ) -> None:
         super().__init__(settings, table, signals, latest)
         self._history = history
         self._rejections = rejections
+        self._sites = sites
         self._reasons: dict[str, str] = {}
         self._lost_sites: dict[str, int] = {}
         self._flexible = math.nan, (0, 0)
@@ -74,6 +77,7 @@ class Views(DeviceViews):
             "setpoint_kw": figure(table.told_milliwatt.sum() / KW),
             "measured_kw": figure(measured_kw.sum()) if len(measured_kw) else None,
             **self._plan_facts(now),
+            **self._sites.fleet(),
             "solve_s": figure(latest.seconds),
             "gap": summary.gap if summary and math.isfinite(summary.gap or 0) else None,
             "method": summary.method if summary else self._settings.method,
@@ -93,6 +97,7 @@ class Views(DeviceViews):
             "expected_kw": np.zeros(len(edges) - 1),
             "limit_kw": conditions.limit_kw,
             "price": conditions.price,
+            "export_price": conditions.export_price,
             "carbon": conditions.carbon,
             "level": None,
         }
@@ -117,23 +122,7 @@ class Views(DeviceViews):
         return self._plan_facts(now) | {"slots": slots, "history": history}
 
     def sites(self, now: float) -> list[dict[str, Any]]:
-        table, tree = self._table, self._signals.tree
-        limit, demand = self._signals.at(to_ms(now))
-        limit_kw = np.where(limit < UNLIMITED, limit / KW, np.inf)
-        fleet_kw = tree.totals(table.node, table.told_milliwatt) / KW
-        devices = tree.totals(table.node, table.live().astype(np.int64))
-        return [
-            {
-                "name": name,
-                "parent": site.parent,
-                "limit_kw": figure(limit_kw[node]),
-                "demand_kw": figure(demand[node] / KW),
-                "fleet_kw": figure(fleet_kw[node]),
-                "headroom_kw": figure(limit_kw[node] - demand[node] / KW - fleet_kw[node]),
-                "devices": int(devices[node]),
-            }
-            for node, (name, site) in enumerate(self._settings.sites.items())
-        ]
+        return self._sites.sites(now)
 
     def _degradations(self, now: float) -> list[str]:
         latest, tree = self._latest, self._signals.tree
@@ -175,8 +164,7 @@ class Views(DeviceViews):
         return [f"the plan uses estimated prices from {format_time(known_until)}"]
 
     def _plan_facts(self, now: float) -> dict[str, Any]:
-        latest, known = self._latest, self._signals.known
-        priced = "price" in known or ("carbon" in known and self._settings.carbon_price_per_kg)
+        latest, priced = self._latest, self._signals.tariffs.is_priced
         period, kept = self._flexible
         fresh = self._table.sessions >= _SMALL_FLEET and 0 <= now // _FLEXIBILITY_S - period <= 1
         up_milliwatt, down_milliwatt = kept if fresh else self._flexibility(to_ms(now))

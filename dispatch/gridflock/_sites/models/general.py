@@ -233,7 +233,7 @@ def _break_ties(layout: Layout, arcs: _Arcs, loads: _Loads, bills: Bills) -> flo
             doubt += left * (chosen is flat)
     if earliest:
         middle_h = arcs.start_h + arcs.cells.hours / 2
-        programme.minimise(arcs.drawn[arcs.is_car], middle_h[arcs.is_car])
+        programme.minimise(arcs.drawn[arcs.is_car], middle_h[arcs.is_car], exclusively=True)
     return doubt
 
 

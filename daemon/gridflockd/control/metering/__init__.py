@@ -1,0 +1,1 @@
+"""Main meters, and what each connection has drawn, paid and peaked at."""
