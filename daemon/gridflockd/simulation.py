@@ -44,8 +44,19 @@ class Simulation:
         )
 
     def status(self, now: float) -> dict[str, Any]:
-        """As `/api/v1/status` answers."""
+        """As `/api/v1/status` answers. A large fleet is spared `up_kw` and `down_kw`."""
+        self._controller.market.turn_now(now)
         return self._controller.status(now)
+
+    def constraints(self, now: float) -> dict[str, Any]:
+        """As `/api/v1/constraints` answers."""
+        return self._controller.market.constraints(now)()
+
+    def flexibility(
+        self, now: float, start: float | None = None, end: float | None = None
+    ) -> dict[str, Any]:
+        """As `/api/v1/flexibility` answers. Raises ValueError where that gives 422."""
+        return self._controller.market.flexibility(now, start, end)()
 
     def sites(self, now: float) -> list[dict[str, Any]]:
         """As `/api/v1/sites` lists them."""

@@ -33,6 +33,12 @@ def local_time(stamp: str | None) -> str:
     )
 
 
+def local_span(start: str, end: str) -> str:
+    """The day is named again only if it is another."""
+    first, last = local_time(start), local_time(end)
+    return f"{first} to {last.removeprefix(first[: -len('00:00')])}"
+
+
 def state_word(state: str) -> Text:
     return Text(state, _STYLES.get(state, "bold"))
 

@@ -16,6 +16,7 @@ TOPICS = {
     "unregister": "devices/car/unregister",
     "gateway": "gateways/depot/register",
     "signal": "signals/price",
+    "withdrawal": "signals/price",
 }
 
 

@@ -253,7 +253,8 @@ def test_the_views_show_history_and_flexibility():
     plan = rig.controller.views.plan(rig.now)
     assert [past["fleet_kw"] for past in plan["history"]] == approx([6] * 4)
     assert [slot["fleet_kw"] for slot in plan["slots"][:5]] == approx([6] * 4 + [0])
-    assert (plan["up_kw"], plan["down_kw"]) == approx((9, 2))
+    # The loose car can take all its 2 kWh in this slot, or none; the tight one cannot move.
+    assert (rig.status()["up_kw"], rig.status()["down_kw"]) == approx((6, 2), abs=1e-4)
     rig.controller.set_reason("database", "the database is away")
     assert rig.status()["reasons"] == ["the database is away"]
 

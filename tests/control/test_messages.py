@@ -144,7 +144,7 @@ def test_an_ended_session_is_told_to_stop_and_then_cleared():
     assert rig.retained == {}
     assert rig.view("car") is None
     rig.run(10)
-    assert list(rig.database) == [("planner", "memo")]
+    assert [key for key in rig.database if key[0] != "slot"] == [("planner", "memo")]
 
 
 def test_late_messages_cannot_undo_newer_ones():

@@ -29,7 +29,7 @@ gridflock() {
     case $1 in
     run) command gridflock status --url "$URL" ;;
     demo) command gridflock "$@" --devices 20 --seconds 1 ;;
-    status | device) command gridflock "$@" --url "$URL" ;;
+    status | device | constraints | flexibility) command gridflock "$@" --url "$URL" ;;
     *) command gridflock "$@" ;;
     esac
 }

@@ -12,6 +12,7 @@ import typer
 COMMANDS = (
     *("run", "ocpp", "demo"),
     *("status", "device", "change", "stations", "link"),
+    *("market.constraints", "market.flexibility"),
     *("plan", "replay", "check", "compile"),
 )
 
@@ -43,8 +44,9 @@ def _options(
     """Exactly optimal charging setpoints for fleets of any size, over MQTT."""
 
 
-for _name in COMMANDS:
-    app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
+for _module in COMMANDS:
+    _name = _module.rpartition(".")[2]
+    app.command(_name)(getattr(import_module(f"{__name__}.{_module}"), _name))
 
 
 def main() -> None:

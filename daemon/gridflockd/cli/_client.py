@@ -13,6 +13,7 @@ from gridflockd.control.base.names import name_fault
 
 NO_ANSWER = 1
 TIMEOUT_S = 10
+QUERY_TIMEOUT_S = 70
 
 Url = Annotated[
     str | None,
@@ -26,7 +27,12 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tabl
 
 
 def fetch(
-    url: str | None, path: str, key: str, method: str = "GET", body: object = None
+    url: str | None,
+    path: str,
+    key: str,
+    method: str = "GET",
+    body: object = None,
+    timeout_s: int = TIMEOUT_S,
 ) -> dict[str, Any]:
     """The JSON object at /api/v1/`path`, which must hold `key`; or one message and an exit."""
     import httpx
@@ -40,13 +46,13 @@ def fetch(
             f"{base}/api/v1/{path}",
             json=body,
             headers=headers,
-            timeout=TIMEOUT_S,
+            timeout=timeout_s,
             trust_env=not is_local,
         )
     except (httpx.InvalidURL, UnicodeError) as error:
         fail(f"cannot ask {base}: {error}")
     except httpx.TimeoutException:
-        fail(f"{base} did not answer within {TIMEOUT_S} s", NO_ANSWER)
+        fail(f"{base} did not answer within {timeout_s} s", NO_ANSWER)
     except httpx.HTTPError as error:
         remedy = "Start the daemon with `gridflock run`, or give its address with --url."
         fail(f"no daemon answers at {base} ({error}). {remedy}", NO_ANSWER)

@@ -39,6 +39,9 @@ def _summary(view: dict[str, Any]) -> "Table":
     if view["measured_kw"] is not None:
         power += f", {amount(view['measured_kw'], 'kW')} measured"
     room = f"{amount(view['up_kw'], 'kW')} up, {amount(view['down_kw'], 'kW')} down"
+    off_kwh, target = view.get("target_deviation_kwh"), None
+    if off_kwh is not None:
+        target = f"{amount(view['target_kw'], 'kW')} now, {amount(off_kwh, 'kWh')} off ahead"
     plan = None
     if view["planned_at"]:
         goal = "lowest cost" if view["objective"] == "price" else "flattest load"
@@ -56,6 +59,7 @@ def _summary(view: dict[str, Any]) -> "Table":
             ("Devices", f"{view['devices']:,} registered{details}"),
             ("Power", power),
             ("Could turn", view["devices"] and room),
+            ("Target", target),
             ("Shortfall", amount(view["shortfall_kwh"], "kWh")),
             ("Plan", plan),
             ("Rejected", rejected),

@@ -6,17 +6,18 @@ setpoint <- batch <- handover and allowances <- queue <------- adoption
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gridflockd.control.base.curves import to_ms
+from gridflockd.control.base.curves import Floats, to_ms
 from gridflockd.control.base.inputs import Confirmation, Measurement, Reading, Registration, Wish
 from gridflockd.control.base.outputs import Finished, Record, Setpoint
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.signal_kinds import Signal
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.history import History, Totals
+from gridflockd.control.fleet.history import History, Surroundings, Totals
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake import wishes
@@ -36,13 +37,14 @@ from gridflockd.control.setpoints.queue import SetpointQueue
 from gridflockd.control.signals.intervals import Intervals
 from gridflockd.control.signals.signals import Signals
 from gridflockd.control.views.fleet import Views
+from gridflockd.control.views.market import Market
 from gridflockd.control.views.sites import SiteViews
 
 _STEP_BATCH = 10_000
 
 
 class Controller:
-    """Times are Unix seconds. Only `Job.solve` may be called from another thread.
+    """Times are Unix seconds. Only `Job.solve` and a `Question` may run in another thread.
 
     A controller that is not `durable` keeps no note of what would have to be stored.
     """
@@ -54,7 +56,7 @@ class Controller:
         pending = self._pending = PendingChanges(table)
         allowances = self._allowances = Allowances(table, signals, settings.reaction_ms)
         queue = self._queue = SetpointQueue(settings, table, signals, allowances, pending)
-        history = self._history = History(settings)
+        history = self._history = History(settings, durable=durable)
         mains = self._main_meters = MainMeters(settings, table, signals, pending)
         ledger = self._ledger = Ledger(settings, table, signals, mains)
         replanner = Replanner(settings, table, signals, allowances, queue, pending, history, ledger)
@@ -64,9 +66,10 @@ class Controller:
         self._sessions = Sessions(settings, table, signals, allowances, queue, pending, meters)
         updates = self._signal_updates = SignalUpdates(signals, pending, replanner)
         self.rejections = Rejections()
+        self.market = Market(settings, table, replanner)
         sites = SiteViews(settings, table, signals, mains, ledger)
         views = self.views = Views(
-            settings, table, signals, latest, history, self.rejections, sites
+            settings, table, signals, latest, history, self.rejections, self.market, sites
         )
         self._persistence = Persistence(
             settings,
@@ -77,6 +80,7 @@ class Controller:
             self._sessions.habits,
             queue,
             latest,
+            history,
             mains,
             ledger,
             views,
@@ -165,6 +169,10 @@ class Controller:
     ) -> None:
         """`most` limits how many intervals may lie ahead afterwards."""
         self._signal_updates.update(name, intervals, self._clock(now), most, retained=retained)
+
+    def withdraw(self, name: str, since: float, now: float) -> None:
+        """Forget what a signal says from `since` on."""
+        self._signal_updates.withdraw(name, round(since, 3), self._clock(now))
 
     def measure(self, name: str, parts: Mapping[str | None, Measurement], now: float) -> None:
         """A reading of the meter or the demand of that name, by the feeds that add up to it."""
@@ -352,12 +360,21 @@ class Controller:
         running = float(energy.uncounted(table, table.stage.nonzero()[0], now)[0].sum())
         totals = Totals(now, table.asked_total_kwh + running, self._meters.measured_total_kwh)
         past = self._signals.conditions((now // slot - 1) * slot / 1000, now // slot * slot / 1000)
-        share = np.diff(past.edges_ms) / slot
-        price = None if past.price is None else float(past.price @ share)
-        metered = bool(table.read_ms.any())
-        self._history.close(totals, float(past.demand_kw @ share), price, metered=metered)
+        means = partial(_mean, share=np.diff(past.edges_ms) / slot)
+        around = Surroundings(
+            demand_kw=means(past.demand_kw) or 0.0,
+            price=means(past.price),
+            limit_kw=means(past.limit_kw),
+            target_kw=means(past.target_kw),
+        )
+        self._history.close(totals, around, metered=bool(table.read_ms.any()))
         self._sessions.ended.expire(now)
         if self.settings.overstay_hours:
             self._sessions.end_served_overstays(now)
         if table.sessions:
             self._pending.plan_everyone()
+
+
+def _mean(values: Floats | None, share: Floats) -> float | None:
+    """None unless all of them are known and finite."""
+    return float(values @ share) if values is not None and np.isfinite(values).all() else None

@@ -25,6 +25,7 @@ from gridflockd.control.fleet.columns import (
 )
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
 from gridflockd.control.fleet.habits import Ending, Habits
+from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.signal_updates import SignalUpdates
 from gridflockd.control.metering.ledger import Ledger
@@ -51,6 +52,7 @@ class Persistence:
     habits: Habits
     queue: SetpointQueue
     latest: LatestPlan
+    history: History
     meters: MainMeters
     ledger: Ledger
     views: Views
@@ -65,6 +67,7 @@ class Persistence:
             self.ended,
             self.habits,
             self.signal_updates,
+            self.history,
             self.meters,
             self.ledger,
         )
@@ -76,6 +79,7 @@ class Persistence:
         records += _departure_records(self.ended)
         records += _habit_records(self.habits)
         records += _signal_records(self.signals, names)
+        records += self.history.take_records()
         records += self.meters.take_records() + self.ledger.take_records()
         if (memo := self._memo()) != self._saved_memo:
             self._saved_memo = memo
@@ -98,6 +102,8 @@ class Persistence:
                 self.habits.restore(key, [Ending(*ending[:2]) for ending in value["endings"]])
             elif kind == "signal" and self.settings.signal_units(key):
                 _restore_signal(signals, key, value)
+            elif kind == "slot":
+                self.history.restore(value)
             elif kind == "meter":
                 self.meters.restore(key, value)
             elif kind == "month":
@@ -193,11 +199,12 @@ def _habit_records(habits: Habits) -> list[Record]:
 
 
 def _signal_records(signals: Signals, names: Iterable[str]) -> list[Record]:
-    return [
-        Record("signal", name, {key: column.tolist() for key, column in known._asdict().items()})
-        for name in names
-        if (known := signals.known.get(name)) is not None
-    ]
+    found = ((name, signals.known.get(name)) for name in names)
+    return [Record("signal", name, _as_lists(known) if known else None) for name, known in found]
+
+
+def _as_lists(known: Intervals) -> dict[str, Any]:
+    return {key: column.tolist() for key, column in known._asdict().items()}
 
 
 def _restore_signal(signals: Signals, name: str, value: dict[str, Any]) -> None:

@@ -29,3 +29,5 @@ def warm_up() -> None:
             if turn == 3 and (job := controller.snapshot(now + turn)):
                 controller.plan_failed(job, "a rehearsal of the fallback", now + turn)
             controller.step(now + turn)
+        controller.market.constraints(now + turn)()
+        controller.market.flexibility(now + turn, None, None)()

@@ -5,6 +5,7 @@ from collections import defaultdict
 from gridflockd.control.base.inputs import Measurement, Rejected, shown
 from gridflockd.control.base.settings import FeedSettings
 from gridflockd.control.base.signal_kinds import KINDS, Role, Signal
+from gridflockd.control.base.times import parse_time
 from gridflockd.control.controller import Controller
 from gridflockd.control.signals.intervals import Intervals
 from gridflockd.protocol import measurements
@@ -31,7 +32,12 @@ class SignalReader:
     def from_topic(self, name: str, payload: bytes, now: float, *, retained: bool) -> None:
         if "+" in name or not self._settings.signal_units(name):
             raise Rejected(f"topic: {shown(name)} is not a signal, or its site is not configured")
-        self._read([(Signal.of(name), None)], payload, now, retained=retained)
+        if (since := _withdrawn_since(payload)) is None:
+            self._read([(Signal.of(name), None)], payload, now, retained=retained)
+        elif Signal.of(name).kind.role is Role.METER:
+            raise Rejected("withdraw: a meter is no signal, and cannot be withdrawn")
+        elif not retained:  # The broker's copy may be older than what is known.
+            self._controller.withdraw(name, since, now)
 
     def from_feed(self, topic: str, payload: bytes, now: float, *, retained: bool) -> None:
         self._read(list(self.feeds.get(topic, [])), payload, now, retained=retained)
@@ -96,3 +102,16 @@ class SignalReader:
             intervals = intervals._replace(value=intervals.value * feed.scale)
         self._controller.signal(signal.key, intervals, now, retained=retained, most=MAX_INTERVALS)
         return None
+
+
+def _withdrawn_since(payload: bytes) -> float | None:
+    """None for any other payload, such as a feed's that merely has the word in it."""
+    document = decode_signal(payload) if b'"withdraw"' in payload else None
+    if not isinstance(document, dict) or document.keys() - {"from"} != {"withdraw"}:
+        return None
+    if document["withdraw"] is not True:
+        raise Rejected("withdraw: must be true")
+    try:
+        return parse_time(document["from"]) if "from" in document else 0.0
+    except ValueError as error:
+        raise Rejected(f"from: {error}") from None

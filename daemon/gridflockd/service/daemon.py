@@ -21,6 +21,7 @@ from gridflockd.service.context import Context
 from gridflockd.service.gateway.gateway import Gateway
 from gridflockd.service.leader_term import LeaderTerm
 from gridflockd.service.leadership import Leadership
+from gridflockd.service.queries import Queries
 from gridflockd.service.reception import Reception
 from gridflockd.service.recorder import Recorder
 from gridflockd.service.waiting import unless_failed, wait
@@ -31,6 +32,7 @@ from gridflockd.store.lease import FencedError
 from gridflockd.store.migrate import migrate
 from gridflockd.store.state import Store
 from gridflockd.web import create_app
+from gridflockd.web.backend import UnavailableError
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +76,14 @@ class Daemon:
     @property
     def controller(self) -> Controller:
         return self._term.controller if self._term else self._idle_controller
+
+    @property
+    def queries(self) -> Queries:
+        if self._term is None:
+            raise UnavailableError("this daemon is on standby or starting, and holds no devices")
+        if not self._compiled.is_set():
+            raise UnavailableError("the solver is still being compiled; ask again in a minute")
+        return self._term.queries
 
     @property
     def published(self) -> int:

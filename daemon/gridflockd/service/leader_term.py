@@ -21,6 +21,7 @@ from gridflockd.service.leadership import Leadership
 from gridflockd.service.plan_loop import PlanLoop
 from gridflockd.service.preflight import client_id
 from gridflockd.service.publisher import LAST_WILL, Publisher
+from gridflockd.service.queries import Queries
 from gridflockd.service.recorder import Recorder
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ class LeaderTerm:
         self._intake = Intake(context, recorder, self.send_queue, self._wake)
         self.submit = self._intake.submit
         self._plan_loop = PlanLoop(context, self.controller, self._wake)
+        self.queries = Queries(context, self.controller.market)
         self._publisher = Publisher(context, recorder, self.send_queue, status)
         depth = context.metrics.queue_depth
         depth.labels("in").set_function(self._intake.receive_queue.__len__)
@@ -77,6 +79,7 @@ class LeaderTerm:
             if not self._in_lock_step:
                 tasks.create_task(self._publisher.keep_sending())
                 tasks.create_task(self._publisher.keep_reporting())
+                tasks.create_task(self.queries.keep_turning_current(compiled))
                 await self._recorder.recalled.wait()
                 tasks.create_task(self._plan_loop.run(compiled))
 
@@ -91,6 +94,7 @@ class LeaderTerm:
             if not self.controller.needs_plan:
                 break
         await self._recorder.save()
+        await self.queries.refresh_turning()
         await self._publisher.send_status()
 
     async def drain(self) -> None:
@@ -108,6 +112,7 @@ class LeaderTerm:
     def _wake(self) -> None:
         self._plan_loop.wake.set()
         self._publisher.wake.set()
+        self.queries.wake.set()
 
     async def _watch(self) -> None:
         """Pass on the changes that no message announces."""

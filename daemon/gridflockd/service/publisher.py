@@ -94,7 +94,6 @@ class Publisher:
         if not self._send_queue.is_connected or self._signed_off:
             return
         config = self._context.config
-        self._controller.views.refresh(self._context.clock.now())
         status = self._status()
         self._devices = status["devices"]
         self._retain([(self.status_topic, orjson.dumps(status, option=orjson.OPT_SERIALIZE_NUMPY))])

@@ -14,6 +14,7 @@ from gridflockd.web.actions import driver_routes, operator_routes, session_of
 from gridflockd.web.answers import MAX_OFFSET, MAX_PAGE, MAX_TEXT, json_answer
 from gridflockd.web.backend import Backend, UnavailableError
 from gridflockd.web.guard import Guard
+from gridflockd.web.market import market_routes
 from gridflockd.web.stations import station_routes
 
 _STATIC = Path(__file__).with_name("static")
@@ -31,7 +32,8 @@ def create_app(backend: Backend, token: str | None) -> FastAPI:
     # FastAPI's documentation pages load their scripts from a CDN.
     app = FastAPI(openapi_url=None, docs_url=None, redoc_url=None)
     public = [_probes(backend), _dashboard(), driver_routes(backend)]
-    for router in [*public, _api(backend), station_routes(backend), operator_routes(backend)]:
+    private = [_api, market_routes, station_routes, operator_routes]
+    for router in [*public, *(routes(backend) for routes in private)]:
         app.include_router(router)
     public_paths = {getattr(route, "path", "") for router in public for route in router.routes}
     app.add_middleware(Guard, token=token, public_paths=public_paths)

@@ -33,6 +33,14 @@ class Reception(Protocol):
     async def device_of(self, secret: str) -> str | None: ...
 
 
+class Queries(Protocol):
+    """What costs as much as a plan. Each method may raise UnavailableError."""
+
+    async def constraints(self) -> dict[str, Any]: ...
+
+    async def flexibility(self, start: float | None, end: float | None) -> dict[str, Any]: ...
+
+
 class Backend(Protocol):
     """Used from the event loop only, which is why every handler is a coroutine."""
 
@@ -48,6 +56,9 @@ class Backend(Protocol):
 
     @property
     def reception(self) -> Reception: ...
+
+    @property
+    def queries(self) -> Queries: ...
 
     def now(self) -> float: ...
 

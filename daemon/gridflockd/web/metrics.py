@@ -19,8 +19,10 @@ _FLEET = (
     ("shortfall_kwh", "shortfall_kwh", "Energy that the plan cannot deliver."),
     ("setpoint_kw", "setpoint_kw", "Sum of the setpoints in force."),
     ("measured_kw", "measured_kw", "Sum of the metered power."),
-    ("up_kw", "up_kw", "How far the fleet could turn up now."),
-    ("down_kw", "down_kw", "How far the fleet could turn down now."),
+    ("up_kw", "up_kw", "How far the fleet could turn up for one slot."),
+    ("down_kw", "down_kw", "How far the fleet could turn down for one slot."),
+    ("target_kw", "target_kw", "The power that the fleet is to follow now."),
+    ("target_deviation_kwh", "target_deviation_kwh", "Energy by which the plan misses it."),
     ("plan_gap", "gap", "Relative optimality gap of the plan."),
     ("unsent_setpoints", "unsent", "Setpoints waiting to be published."),
 )

@@ -16,6 +16,7 @@ class Role(Enum):
     TARIFF = auto()
     LIMIT = auto()
     DEMAND = auto()
+    TARGET = auto()
     METER = auto()
     """Readings of the moment. Only what follows from them is kept."""
 
@@ -34,7 +35,8 @@ KINDS = {
     "export_price": Kind(Role.TARIFF, PRICE_UNITS),
     "carbon": Kind(Role.TARIFF, CARBON_UNITS, of_sites=False, signed=False),
     "demand": Kind(Role.DEMAND, POWER_UNITS),
-    "limit": Kind(Role.LIMIT, POWER_UNITS, of_fleet=False, signed=False),
+    "limit": Kind(Role.LIMIT, POWER_UNITS, signed=False),
+    "target": Kind(Role.TARGET, POWER_UNITS, of_sites=False),
     "meter": Kind(Role.METER, (*POWER_UNITS, "a")),
 }
 

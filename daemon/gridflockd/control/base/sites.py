@@ -24,9 +24,9 @@ _USUAL_V = 230.0
 
 
 class SiteTree:
-    """Never changes. `signalled` names the sites that have been sent a limit."""
+    """Never changes. `signalled` names the sites, None for the fleet, that have a limit signal."""
 
-    def __init__(self, settings: Settings, signalled: Collection[str] = ()) -> None:
+    def __init__(self, settings: Settings, signalled: Collection[str | None] = ()) -> None:
         self.names = list(settings.sites)
         self.root = len(self.names)
         self.size = self.root + 1
@@ -52,7 +52,7 @@ class SiteTree:
         self.line_limit: Ints = np.floor(line_limit + 1e-3).astype(np.int64).ravel() * WHOLE
         """By constraint, in milliwatts times WHOLE."""
         bounded[POWER, :-1] = [site.limit_kw is not None or n in signalled for n, site in sites]
-        bounded[POWER, -1] = settings.limit_kw is not None
+        bounded[POWER, -1] = settings.limit_kw is not None or None in signalled
         self.limited: Flags = bounded.any(axis=0)
         bounded[POWER] = self.limited
         self.bounded: Flags = bounded.ravel()[: self.constraints]

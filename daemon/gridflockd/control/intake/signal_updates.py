@@ -6,7 +6,7 @@ from gridflockd.control.base.inputs import Rejected
 from gridflockd.control.base.signal_kinds import Role, Signal
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.planning.replanner import Replanner
-from gridflockd.control.signals.intervals import Intervals, flatten
+from gridflockd.control.signals.intervals import Intervals, flatten, overlay
 from gridflockd.control.signals.signals import Signals
 
 _LARGEST = 1e9
@@ -32,6 +32,8 @@ class SignalUpdates:
         role, of_site = signal.kind.role, signal.site is not None
         if retained and known is not None and role in (Role.LIMIT, Role.DEMAND):
             intervals = _stricter(known, intervals, limit=role is Role.LIMIT)
+        if retained and known is not None and role is Role.TARGET:
+            intervals = overlay(intervals, known)
         if not (abs(intervals.value) <= _LARGEST).all():
             raise Rejected(f"value: must lie within ±{_LARGEST:g}")
         if not signal.kind.signed and (intervals.value < 0).any():
@@ -47,10 +49,24 @@ class SignalUpdates:
             if all(map(np.array_equal, known, merged)):
                 return
         self._signals.replace(name, merged)
-        self.unsaved.add(name)
-        if of_site or role is not Role.TARIFF:
+        self._note_change(signal, now)
+
+    def withdraw(self, name: str, since_s: float, now: int) -> None:
+        """Forget what the signal, and each feed that adds to it, says from then on."""
+        for key, known in list(self._signals.known.items()):
+            if key.partition("+")[0] != name or known.end_s[-1] <= since_s:
+                continue
+            if len((kept := known.before(since_s)).value):
+                self._signals.replace(key, kept)
+            else:
+                self._signals.forget(key)
+            self._note_change(Signal.of(key), now)
+
+    def _note_change(self, signal: Signal, now: int) -> None:
+        self.unsaved.add(signal.key)
+        if signal.site is not None or signal.kind.role in (Role.LIMIT, Role.DEMAND):
             self._pending.room_changed(self._signals.tree.node_of[signal.site])
-        if not of_site:
+        if signal.site is None:
             self._replanner.reconsider_everyone(now)
 
 

@@ -17,6 +17,7 @@ from gridflockd.control.base.curves import (
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.expiry_power import share_expiry_power
+from gridflockd.control.planning.market.target import faults_of, follow
 from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.rounding import (
     changed_schedules,
@@ -33,6 +34,7 @@ from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.planning.steps.shaping import Shaping
 from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.bills import Bills
+from gridflockd.control.signals.signals import Conditions
 
 _FEW = 100
 
@@ -73,12 +75,7 @@ class Proposal:
 def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
     """Raises whatever the scheduler raises, and PlanError if rounding has broken a limit."""
     settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
-    conditions = replace(
-        snapshot.conditions,
-        room=leftover.room,
-        demand_kw=snapshot.conditions.demand_kw + leftover.others_kw,
-        bills=_bills_beside_others(snapshot, rows),
-    )
+    conditions = conditions_for(snapshot, leftover)
     needs = Needs.of(table, rows, now)
     old = table.pieces.load(table.target[rows]).clip(now)
     stages = stages_of(snapshot, rows, needs, old)
@@ -88,7 +85,7 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
             snapshot, snapshot.coming, conditions, stages.wished()
         )
     rounds = Rounds(snapshot, conditions, rows, old, expected_kw, method)
-    result = rounds.schedule(stages)
+    rounds, stages, result = follow(rounds, stages)
     last_call, planned = result.calls[-1], result.pieces
     fleet_kw = planned.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
     shaping = Shaping(snapshot, leftover, needs)
@@ -115,7 +112,7 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
             conditions.objective is not None,
             last_call.method,
             max(float(call.gap) for call in result.calls) if method != "fallback" else None,
-            last_call.notes,
+            faults_of(last_call.notes, conditions),
         ),
         review_ms=result.review_ms,
     )
@@ -157,6 +154,14 @@ def _followable(
         again = shaping.shape(offers(padded), wanted_kwh)
         new = min(new, again, key=lambda schedules: float(lost_kwh(schedules).sum()))
     return new, lost_kwh(new)
+
+
+def conditions_for(snapshot: Snapshot, leftover: Leftover) -> Conditions:
+    """As the chosen rows find them, beside all the others."""
+    conditions = snapshot.conditions.beside(leftover.others_kw)
+    return replace(
+        conditions, room=leftover.room, bills=_bills_beside_others(snapshot, leftover.rows)
+    )
 
 
 def _bills_beside_others(snapshot: Snapshot, rows: Ints) -> Bills | None:

@@ -1,5 +1,7 @@
 """When to plan whom."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, Flags, Ints, to_ms
@@ -13,6 +15,7 @@ from gridflockd.control.planning.adoption import Adoption
 from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.margins import margin_ms
+from gridflockd.control.planning.market.target import distance_kw, rounding_kw
 from gridflockd.control.planning.shedding import shed
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
@@ -58,6 +61,8 @@ class Replanner:
         self._outlasting: Job | None = None
         self._overrun: str | None = None
         self._next_full_ms = 0
+        self._off_target_kw = 0.0
+        """How far the last plan of everyone was from the target."""
         self._urgent = False
 
     @property
@@ -107,7 +112,7 @@ class Replanner:
         pressing = self.is_urgent(now) and touched[tree.root]
         full = not self._running and (pending.everyone or not self.is_large or bool(pressing))
         loosened = tree.above(np.array(list(pending.loosened), dtype=np.int64))
-        job = Job(self._snapshot(now), full, touched, loosened, failure)
+        job = Job(self.snapshot(now), full, touched, loosened, failure)
         energy.clear_drift(table, table.live() if full else table.dirty)
         pending.hand_over(full=full)
         self._urgent = False
@@ -142,8 +147,13 @@ class Replanner:
         self._reconcile(job, proposal.rows)
         self._queue.retry_waiting()
         self._pending.plan_everyone_by(max(proposal.review_ms, now + _CATCH_UP_MS))
+        conditions = job.snapshot.conditions
+        off_target_kw = distance_kw(conditions, proposal.summary.fleet_kw)
         if job.full:
+            self._off_target_kw = off_target_kw
             self._next_full_ms = now + _REST_FACTOR * (now - job.snapshot.now)
+        elif off_target_kw > self._off_target_kw + rounding_kw(conditions):
+            self.reconsider_everyone(now)
         if outcome.error is not None:
             self._pending.plan_everyone_by(now + _RETRY_MS)
         elif not job.full and proposal.crowded_out.any():
@@ -166,7 +176,8 @@ class Replanner:
         affected = (tree.below(touched) & tree.under_limit)[table.node] & table.live()
         return bool(affected.sum() > self._settings.replan_all_devices)
 
-    def _snapshot(self, now: int) -> Snapshot:
+    def snapshot(self, now: int, cuts_ms: Sequence[int] = ()) -> Snapshot:
+        """Its slots are also cut at `cuts_ms`."""
         settings, table = self._settings, self._table
         slot = to_ms(settings.slot_s)
         horizon = now + round(settings.horizon_hours * HOUR_MS)
@@ -179,7 +190,7 @@ class Replanner:
         stays = np.concatenate([table.arrival_ms[rows], table.closes_ms[rows], early])
         coming = self.forecast.coming(now / 1000, horizon / 1000) if settings.forecast else None
         conditions = self._signals.conditions(
-            now / 1000, end / 1000, horizon / 1000, stays_ms=stays
+            now / 1000, end / 1000, horizon / 1000, stays_ms=stays, cuts_ms=cuts_ms
         )
         return Snapshot(
             settings,

@@ -69,7 +69,13 @@ def plan_fleet(
         peak_price=settings.peak_price,
     )
     return gridflock.schedule(
-        fleet, horizon, sites=sites or None, devices=devices, policy=policy, running=running
+        fleet,
+        horizon,
+        sites=sites or None,
+        devices=devices,
+        policy=policy,
+        running=running,
+        target_kw=conditions.target_kw,
     )
 
 

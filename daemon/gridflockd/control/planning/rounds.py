@@ -38,7 +38,10 @@ class Scheduled:
     """The end of the first stage that is too short. What it leaves undone is to go on at once."""
 
 
-def stages_of(snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces) -> Stages:
+def stages_of(
+    snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces, *, wishes: bool = True
+) -> Stages:
+    """Without `wishes` there are reserves, but no margins and no preheating."""
     table = snapshot.table
     stored_kwh = energy.target_kwh(table, rows) - needs.energy_kwh
     prompted = table.car_state[rows] == Car.PROMPTED
@@ -47,7 +50,7 @@ def stages_of(snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces) -> Stag
         table.priority[rows],
         snapshot.conditions.tree.top[table.node[rows]],
         table.departure_ms[rows],
-        np.where(prompted, FOREVER, margin_ms(snapshot.settings, table, rows)),
+        np.where(prompted, FOREVER, margin_ms(snapshot.settings, table, rows)) * wishes,
         np.where(table.reserve_kwh[rows] > 0, table.reserve_kwh[rows] - stored_kwh, 0.0),
         table.precondition_ms[rows],
     )
@@ -74,7 +77,7 @@ class Rounds:
             if len(whole.calls) == _MOST_CALLS - 1:
                 stages = stages.whole(chosen)
             parts, kept = stages.parts(chosen), whole.pieces[~chosen[whole.pieces.owner]]
-            result = self._call(parts, kept)
+            result = self.call(parts, kept)
             self._gather(whole, parts, result, kept)
             missing_kwh = result.shortfall_kwh * (result.shortfall_kwh > energy.NEGLIGIBLE_KWH)
             crowded = missing_kwh > parts.needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH
@@ -95,16 +98,14 @@ class Rounds:
         rivals[cars] = True
         return rivals
 
-    def _call(self, parts: Parts, kept: Pieces) -> gridflock.Schedule:
+    def call(self, parts: Parts, kept: Pieces) -> gridflock.Schedule:
         snapshot, conditions, needs = self.snapshot, self.conditions, parts.needs
         if len(kept):
             beside_kw = kept.mean_kw(conditions.edges_ms)
             bills = conditions.bills and conditions.bills.beside(
                 kept, snapshot.table.node[self.rows]
             )
-            conditions = replace(
-                conditions, demand_kw=conditions.demand_kw + beside_kw, bills=bills
-            )
+            conditions = replace(conditions.beside(beside_kw), bills=bills)
         rows = self.rows[parts.car]
         nodes = snapshot.table.node[rows]
         current = (parts.start_ms <= snapshot.now) & (snapshot.now < parts.end_ms)

@@ -145,6 +145,11 @@ class Stages:
             steady_milliwatt=power_milliwatt * steady,
         )
 
+    @property
+    def has_wishes(self) -> bool:
+        """Whether any car has a margin or preheating."""
+        return bool((self.deadline_ms < FOREVER).any())
+
     def parts(self, chosen: Flags) -> Parts:
         needs, staged = self.needs, self.deadline_ms < FOREVER
         late = self.late_kwh > 0

@@ -98,6 +98,20 @@ class Demands:
             self._feeds[node] = total
         self._work_out(node)
 
+    def forget(self, signal: Signal) -> None:
+        """As if it had never been heard: a configured feed is then still awaited."""
+        node = self._tree.node_of[signal.site]
+        parts = self._parts[node]
+        parts[signal.part] = None
+        if signal not in map(self._settings.signal_of, self._settings.feeds):
+            del parts[signal.part]
+        if not parts:
+            del self._parts[node]
+        self._feeds.pop(node, None)
+        self._work_out(node)
+        if not self.is_known(node) and self._safe_kw(node) is None:
+            del self._loads[node]
+
     def measure(self, node: int, metered: Metered) -> None:
         self._meters[node] = metered
         self._live[node] = metered.live is not None

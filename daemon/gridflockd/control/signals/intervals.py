@@ -24,6 +24,12 @@ class Intervals(NamedTuple):
         index = self.start_s.searchsorted(moment_s, side="right") - 1
         return float(self.value[index]) if index >= 0 and moment_s < self.end_s[index] else None
 
+    def before(self, moment_s: float) -> "Intervals":
+        begun = self.start_s < moment_s
+        return Intervals(
+            self.start_s[begun], self.end_s[begun].clip(None, moment_s), self.value[begun]
+        )
+
     def steps_ms(self) -> Ints:
         """When the value changes, begins or ends."""
         start, end, value = self

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from gridflockd.control.base.signal_kinds import Role, Signal
 from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.signals.bills import Bills
 from gridflockd.control.signals.demands import Demands, Metered
-from gridflockd.control.signals.intervals import Intervals, overlay
+from gridflockd.control.signals.intervals import Intervals, added, overlay
 from gridflockd.control.signals.limits import Limits
-from gridflockd.control.signals.slots import cut_at_stays, slot_edges
+from gridflockd.control.signals.slots import cut_at_stays, slot_edges, target_means
 from gridflockd.control.signals.tariffs import Tariffs
 
 
@@ -36,18 +37,21 @@ class Conditions:
     room: Curve
     """For each constraint, what other demand leaves of it."""
     tree: SiteTree
-    fleet_limit_kw: float | None
+    limit_kw: Floats
+    """The lowest limit on total load in each slot; inf for none."""
     bills: Bills | None
     """None unless some site pays for itself or has a limit on export."""
+    target_kw: Floats | None = None
+    """The fleet's power to follow: NaN in a slot that has none, None if no slot has."""
+
+    def beside(self, others_kw: Floats) -> Conditions:
+        """For some of the devices, while the others draw so much."""
+        target_kw = None if self.target_kw is None else self.target_kw - others_kw
+        return replace(self, demand_kw=self.demand_kw + others_kw, target_kw=target_kw)
 
     @property
     def edges_s(self) -> Floats:
         return self.edges_ms / 1000
-
-    @property
-    def limit_kw(self) -> Floats:
-        limit = np.inf if self.fleet_limit_kw is None else self.fleet_limit_kw
-        return np.full(len(self.edges_ms) - 1, limit)
 
 
 class Signals:
@@ -62,6 +66,7 @@ class Signals:
         self._export_limited = np.array(
             [site.export_limit_kw is not None for site in settings.sites.values()] + [False]
         )
+        self._target: Intervals | None = None
         self._since_ms = 0
         self._room: Curve | None = None
 
@@ -91,6 +96,39 @@ class Signals:
             case Role.DEMAND:
                 self.demands.replace(signal, intervals)
                 self._room = None
+            case Role.TARGET:
+                self._add_up_targets()
+
+    def forget(self, name: str) -> None:
+        """As if this signal, which is known, had never been heard."""
+        del self.known[name]
+        signal = Signal.of(name)
+        match signal.kind.role:
+            case Role.TARIFF:
+                self.tariffs = Tariffs(self._settings, self.tree)
+                for each, intervals in self._of_role(Role.TARIFF):
+                    self.tariffs.replace(each, intervals)
+            case Role.LIMIT:
+                self.limits.forget(self.tree.node_of[signal.site])
+                self._room = None
+            case Role.DEMAND:
+                self.demands.forget(signal)
+                self._room = None
+            case Role.TARGET:
+                self._add_up_targets()
+
+    def _of_role(self, role: Role) -> list[tuple[Signal, Intervals]]:
+        known = ((Signal.of(name), intervals) for name, intervals in self.known.items())
+        return [each for each in known if each[0].kind.role is role]
+
+    def _add_up_targets(self) -> None:
+        parts = [intervals for _, intervals in self._of_role(Role.TARGET)]
+        total = added(parts) if parts else None
+        self._target = total if total is not None and len(total.value) else None
+
+    def has_target(self, now_s: float) -> bool:
+        """Now or later."""
+        return self._target is not None and bool(self._target.end_s[-1] > now_s)
 
     def measure(self, node: int, metered: Metered) -> None:
         """Take in what follows from a meter's readings, or from their absence."""
@@ -148,17 +186,22 @@ class Signals:
         fine_until_s: float | None = None,
         *,
         stays_ms: Ints | None = None,
+        cuts_ms: Sequence[int] = (),
     ) -> Conditions:
-        """Slots on the settings' grid, also cut where a signal steps and at `stays_ms`."""
+        """Slots on the settings' grid, also cut where a signal steps and at the given times."""
         settings, root = self._settings, self.tree.root
         fine_until_s = end_s if fine_until_s is None else fine_until_s
         steps = list(self.tariffs.steps(start_s, fine_until_s))
+        if (target := self._target) is not None:
+            steps.append(target.steps_ms())
         if settings.ramp_kw is None:  # A ramp limit counts per slot, so more would loosen it.
             steps += self.demands.steps(to_ms(start_s))
         slot = to_ms(settings.slot_s)
         edges = slot_edges(to_ms(start_s), to_ms(end_s), slot, to_ms(fine_until_s), steps)
         if stays_ms is not None:
             edges = cut_at_stays(edges, stays_ms, all_of_them=not settings.needs_whole_slots)
+        if cuts_ms:
+            edges = np.union1d(edges, np.clip(cuts_ms, edges[0], edges[-1]))
         quotes, other, billed = (
             self.tariffs.quotes(edges),
             self.demands.expected(edges),
@@ -175,7 +218,8 @@ class Signals:
             demand_kw=np.round(other.mean_kw(edges), 9),
             room=self.room,
             tree=self.tree,
-            fleet_limit_kw=settings.limit_kw,
+            limit_kw=self.limits.lowest_kw(root, edges),
+            target_kw=None if target is None else target_means(target, edges),
             bills=bills if billed.any() or self._export_limited.any() else None,
         )
 

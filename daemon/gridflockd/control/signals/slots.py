@@ -81,6 +81,12 @@ def slot_values(
     return values, estimated
 
 
+def target_means(known: Intervals, edges_ms: Ints) -> Floats | None:
+    """NaN in a slot that is not wholly known, and None if all are so."""
+    means, share = _known_means(known, edges_ms[:-1] / 1000, edges_ms[1:] / 1000)
+    return np.where(share == 1, means, np.nan) if (share == 1).any() else None
+
+
 def _known_means(known: Intervals, start: Floats, end: Floats) -> tuple[Floats, Floats]:
     """The mean over the known part of each span, and that part's share of the span."""
     first = np.maximum(known.start_s.searchsorted(start, side="right") - 1, 0)

@@ -5,24 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, sum_by, to_ms
+from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
-from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import FOLLOWING
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.planning.adoption import LatestPlan
-from gridflockd.control.signals.signals import Signals
+from gridflockd.control.signals.signals import Conditions, Signals
 from gridflockd.control.views.cars import distrusted_meters
 from gridflockd.control.views.devices import DeviceViews
+from gridflockd.control.views.market import Market
 from gridflockd.control.views.sites import SiteViews
-from gridflockd.control.views.values import figure
+from gridflockd.control.views.values import figure, span
 
 _MOST_REASONS = 20
-# Above this many devices, the room to turn up or down is kept for so long.
-_SMALL_FLEET, _FLEXIBILITY_S = 20_000, 5
+_OFF_TARGET, _TRIFLE_KWH = 0.02, 0.05
 
 
 class Views(DeviceViews):
@@ -34,15 +33,16 @@ class Views(DeviceViews):
         latest: LatestPlan,
         history: History,
         rejections: Rejections,
+        market: Market,
         sites: SiteViews,
     ) -> None:
         super().__init__(settings, table, signals, latest)
         self._history = history
         self._rejections = rejections
+        self._market = market
         self._sites = sites
         self._reasons: dict[str, str] = {}
         self._lost_sites: dict[str, int] = {}
-        self._flexible = math.nan, (0, 0)
 
     def set_reason(self, key: str, reason: str | None) -> None:
         if reason is None:
@@ -53,18 +53,18 @@ class Views(DeviceViews):
     def note_lost_site(self, site: str, until: int) -> None:
         self._lost_sites[site] = max(until, self._lost_sites.get(site, 0))
 
-    def refresh(self, now: float) -> None:
-        """Work out ahead what a large fleet makes too slow for every query."""
-        period = now // _FLEXIBILITY_S
-        if self._table.sessions >= _SMALL_FLEET and period != self._flexible[0]:
-            self._flexible = period, self._flexibility(to_ms(now))
-
     def status(self, now: float) -> dict[str, Any]:
         table, latest, summary = self._table, self._latest, self._latest.summary
         live, reasons = table.live(), self._degradations(now)
         measured_kw = table.measured_kw[table.measured_kw >= 0]
         rejection = self._rejections.last
-        notes = self._price_notes(now) + distrusted_meters(table) + self._signals.notes(now)
+        target, off_target = self._target(now)
+        notes = (
+            off_target
+            + self._price_notes(now)
+            + distrusted_meters(table)
+            + self._signals.notes(now)
+        )
         return {
             "state": "degraded" if reasons else "ok",
             "reasons": reasons,
@@ -76,7 +76,8 @@ class Views(DeviceViews):
             "shortfall_kwh": figure(table.shortfall_kwh.sum(where=live)),
             "setpoint_kw": figure(table.told_milliwatt.sum() / KW),
             "measured_kw": figure(measured_kw.sum()) if len(measured_kw) else None,
-            **self._plan_facts(now),
+            **self._plan_facts(),
+            **target,
             **self._sites.fleet(),
             "solve_s": figure(latest.seconds),
             "gap": summary.gap if summary and math.isfinite(summary.gap or 0) else None,
@@ -87,42 +88,67 @@ class Views(DeviceViews):
         }
 
     def plan(self, now: float) -> dict[str, Any]:
-        settings, summary = self._settings, self._latest.summary
-        end = math.ceil((now + settings.horizon_hours * 3600) / settings.slot_s) * settings.slot_s
-        conditions = self._signals.conditions(now, end)
+        summary, conditions = self._latest.summary, self._horizon(now)
         edges = conditions.edges_ms
         columns: dict[str, Floats | None] = {
             "demand_kw": conditions.demand_kw,
-            "fleet_kw": np.zeros(len(edges) - 1),
+            "fleet_kw": (fleet_kw := self._fleet_kw(edges)),
             "expected_kw": np.zeros(len(edges) - 1),
             "limit_kw": conditions.limit_kw,
             "price": conditions.price,
             "export_price": conditions.export_price,
             "carbon": conditions.carbon,
             "level": None,
+            "target_kw": conditions.target_kw,
+            "deviation_kw": None
+            if conditions.target_kw is None
+            else fleet_kw - conditions.target_kw,
         }
         if summary is not None:
-            columns["fleet_kw"] = _resample(summary.fleet_kw, summary.edges_ms, edges, 0)
             columns["expected_kw"] = _resample(summary.expected_kw, summary.edges_ms, edges, 0)
             if summary.levels is not None:
                 columns["level"] = _resample(summary.levels, summary.edges_ms, edges, np.nan)
         slots = [
-            _span(edges[slot], edges[slot + 1])
+            span(edges[slot], edges[slot + 1])
             | {"price_estimated": bool(conditions.price_estimated[slot])}
             | {name: None if row is None else figure(row[slot]) for name, row in columns.items()}
             for slot in range(len(edges) - 1)
         ]
         history = [
-            _span(past.start_ms, past.end_ms)
+            span(past.start_ms, past.end_ms)
             | {name: figure(value) for name, value in list(past._asdict().items())[2:]}
-            | {"limit_kw": settings.limit_kw}
+            | {"deviation_kw": figure(past.deviation_kw)}
             for past in self._history.slots
             if now - 86_400 < past.end_ms / 1000 <= now + 1
         ]
-        return self._plan_facts(now) | {"slots": slots, "history": history}
+        return self._plan_facts() | {"slots": slots, "history": history}
 
     def sites(self, now: float) -> list[dict[str, Any]]:
         return self._sites.sites(now)
+
+    def _horizon(self, now: float) -> Conditions:
+        slot_s = self._settings.slot_s
+        end = math.ceil((now + self._settings.horizon_hours * 3600) / slot_s) * slot_s
+        return self._signals.conditions(now, end)
+
+    def _fleet_kw(self, edges: Ints) -> Floats:
+        """The plan's mean in these slots, which may each hold several of its own."""
+        if (summary := self._latest.summary) is None:
+            return np.zeros(len(edges) - 1)
+        own = summary.edges_ms
+        drawn = np.append(0, (summary.fleet_kw * np.diff(own)).cumsum())
+        return np.asarray(np.diff(np.interp(edges, own, drawn)) / np.diff(edges))
+
+    def _target(self, now: float) -> tuple[dict[str, Any], list[str]]:
+        """The status's fields, and its note."""
+        conditions = self._horizon(now) if self._signals.has_target(now) else None
+        if conditions is None or (target_kw := conditions.target_kw) is None:
+            return {"target_kw": None, "target_deviation_kwh": None}, []
+        hours = np.diff(conditions.edges_ms) / HOUR_MS
+        off_kwh = np.nansum(abs(self._fleet_kw(conditions.edges_ms) - target_kw) * hours)
+        fields = {"target_kw": figure(target_kw[0]), "target_deviation_kwh": figure(off_kwh)}
+        followed = off_kwh <= max(_OFF_TARGET * np.nansum(abs(target_kw) * hours), _TRIFLE_KWH)
+        return fields, [] if followed else [f"the plan is {off_kwh:,.1f} kWh off the target"]
 
     def _degradations(self, now: float) -> list[str]:
         latest, tree = self._latest, self._signals.tree
@@ -163,46 +189,14 @@ class Views(DeviceViews):
             return []
         return [f"the plan uses estimated prices from {format_time(known_until)}"]
 
-    def _plan_facts(self, now: float) -> dict[str, Any]:
+    def _plan_facts(self) -> dict[str, Any]:
         latest, priced = self._latest, self._signals.tariffs.is_priced
-        period, kept = self._flexible
-        fresh = self._table.sessions >= _SMALL_FLEET and 0 <= now // _FLEXIBILITY_S - period <= 1
-        up_milliwatt, down_milliwatt = kept if fresh else self._flexibility(to_ms(now))
         return {
             "plan_id": latest.plan_id or None,
             "planned_at": format_time(latest.planned_ms / 1000) if latest.planned_ms else None,
             "objective": "price" if priced else "flat",
-            "up_kw": figure(up_milliwatt / KW),
-            "down_kw": figure(down_milliwatt / KW),
+            **self._market.turning(),
         }
-
-    def _flexibility(self, now: int) -> tuple[int, int]:
-        """What could be added now within the limits, and what could wait for a slot and still be
-        made up at the device's own power."""
-        table, tree = self._table, self._signals.tree
-        rows = (table.live() & ~table.silent).nonzero()[0]
-        remaining, most = energy.remaining_kwh(table, rows, now), table.usable_milliwatt(rows)
-        told, windows = table.told_milliwatt[rows], energy.windows(table, rows)
-        present = windows.clip(now, now + 1).counts(len(rows)) > 0
-        later_h = windows.clip(now + to_ms(self._settings.slot_s)).hours(len(rows))
-        beyond = remaining / table.efficiency[rows] - later_h * most / KW
-        needed = np.maximum(beyond, 0) * HOUR_MS / to_ms(self._settings.slot_s) * KW
-        down = np.maximum(told - needed, 0)[table.shortfall_kwh[rows] == 0].sum()
-        eager = present & (remaining >= energy.NEGLIGIBLE_KWH)
-        up = sum_by(table.node[rows], np.maximum(most - told, 0) * eager, tree.size)
-        headroom = np.maximum(
-            self._signals.room_at(now) - tree.totals(table.node, table.told_milliwatt), 0
-        )
-        for level in tree.levels:
-            nodes = (level == np.arange(tree.size)).nonzero()[0]
-            up[nodes] = np.minimum(up[nodes], headroom[nodes])
-            sites = nodes[nodes != tree.root]
-            np.add.at(up, tree.parent[sites], up[sites])
-        return int(up[tree.root]), int(down)
-
-
-def _span(start_ms: int, end_ms: int) -> dict[str, Any]:
-    return {"start": format_time(start_ms / 1000), "end": format_time(end_ms / 1000)}
 
 
 def _resample(values: Floats, edges: Ints, onto: Ints, beyond: float) -> Floats:

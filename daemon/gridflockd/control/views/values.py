@@ -14,6 +14,10 @@ def figure(value: float | np.floating[Any] | None) -> float | None:
     return None if value is None or not math.isfinite(value) else round(float(value), 6) + 0.0
 
 
+def span(start_ms: int, end_ms: int) -> dict[str, Any]:
+    return {"start": format_time(start_ms / 1000), "end": format_time(end_ms / 1000)}
+
+
 def schedule_json(schedule: Iterable[tuple[float, float, float]]) -> list[dict[str, Any]]:
     return [
         {"start": format_time(start), "end": format_time(end), "power_kw": power_kw}

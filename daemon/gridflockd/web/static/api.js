@@ -1,6 +1,7 @@
 // Asking the daemon. Paths are relative, so the dashboard also works under a proxy's sub-path.
 
 const TIMEOUT_MS = 10_000;
+const QUERY_TIMEOUT_MS = 70_000;
 const TOKEN_KEY = "gridflock-token";
 
 export class Refusal extends Error {
@@ -22,7 +23,7 @@ function headers() {
 }
 
 export async function ask(path, method = "GET", sent = undefined, proof = headers()) {
-  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  const signal = AbortSignal.timeout(path === "constraints" ? QUERY_TIMEOUT_MS : TIMEOUT_MS);
   const options = { method, body: JSON.stringify(sent), headers: proof, signal };
   const answer = await fetch(`api/v1/${path}`, options);
   if (answer.ok) return answer.json();

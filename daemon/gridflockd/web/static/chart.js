@@ -4,6 +4,7 @@
 // A picture is {rows, now, panels}. Rows have `start` and `end` in milliseconds, in order. A panel is
 // {height, unit, layers}. A layer is {kind, label, text, value}: a line, or with `base` an area
 // from base(row) up by value(row). A null value is a gap; a layer of gaps is left out.
+// A layer that `sums` starts at zero, and slopes to each row's value at the row's end.
 
 import { html, svg, update } from "./dom.js";
 import { HOUR_MS, clock, day, number } from "./format.js";
@@ -127,7 +128,7 @@ function drawPanel({ height, unit, layers }, rows, x, bottom, width) {
   const ticks = valueTicks(range(layers, rows), height > 100 ? 5 : 2);
   const [low, high] = [ticks[0], ticks.at(-1)];
   const y = (value) => round(bottom - ((value - low) / (high - low)) * height);
-  const thousands = unit === "kW" && Math.max(high, -low) >= 1e4;
+  const thousands = unit.startsWith("kW") && Math.max(high, -low) >= 1e4;
   const grid = ticks.map((tick) => [
     svg("line", { class: "grid", x1: LEFT, x2: width - RIGHT, y1: y(tick), y2: y(tick) }),
     svg(
@@ -142,7 +143,8 @@ function drawPanel({ height, unit, layers }, rows, x, bottom, width) {
     const shape = runs(rows, visible).map((run) => outline(layer, run, x, y));
     return svg("path", { class: `${layer.kind} ${layer.base ? "" : "line"}`, d: shape.join("") });
   });
-  const title = svg("text", { x: 0, y: bottom - height - 12 }, thousands ? "MW" : unit);
+  const shownUnit = thousands ? unit.replace("k", "M") : unit;
+  const title = svg("text", { x: 0, y: bottom - height - 12 }, shownUnit);
   return svg("g", {}, title, grid, paths);
 }
 
@@ -179,8 +181,11 @@ function runs(rows, wanted) {
 }
 
 function outline(layer, run, x, y) {
+  const point = (time, value) => `${x(time)},${y(value)}`;
   const steps = (height) =>
-    run.flatMap((row) => [row.start, row.end].map((time) => `${x(time)},${y(height(row))}`));
+    layer.sums
+      ? [point(run[0].start, 0), ...run.map((row) => point(row.end, height(row)))]
+      : run.flatMap((row) => [point(row.start, height(row)), point(row.end, height(row))]);
   const upper = `M${steps((row) => top(layer, row)).join("L")}`;
   return layer.base ? `${upper}L${steps(layer.base).reverse().join("L")}Z` : upper;
 }

@@ -2,6 +2,7 @@
 
 import { showActions } from "./actions.js";
 import { Refusal, ask, askOr, forgetToken, hasToken, keepToken } from "./api.js";
+import { showBand } from "./band.js";
 import { showDevice } from "./device.js";
 import { byId, update } from "./dom.js";
 import { moment } from "./format.js";
@@ -75,6 +76,7 @@ async function refresh() {
     showActions(id, data.device);
   } else {
     showStations();
+    showBand(data.status);
     showOverview(data, query, allSites);
     query.page = data.devices.offset / PAGE_SIZE;
     byId("back").href = overviewLink(query);

@@ -83,7 +83,7 @@ function tiles(status) {
       `${number(charging)} charging${silent ? `, ${number(silent)} silent` : ""}`,
     ),
     tile("Fleet power", power(setpoint_kw), measured),
-    tile("Flexibility", room, "could turn up or down now", {
+    tile("Flexibility", room, "could turn up or down for a slot", {
       tone: "pair",
     }),
     tile("At risk", number(at_risk), `${energy(status.shortfall_kwh)} short`, {
@@ -131,6 +131,9 @@ function loadPanel(rows) {
       }),
     layer("measured", "Measured", "measured_kw", {
       value: (row) => (row.measured_kw == null ? null : demand(row) + row.measured_kw),
+    }),
+    layer("target", "Target", "target_kw", {
+      value: (row) => (row.target_kw == null ? null : demand(row) + row.target_kw),
     }),
     layer("limit", "Limit", "limit_kw", { mayBeFar: true }),
   ];

@@ -1,0 +1,1 @@
+"""What the fleet can offer to a market, and following what was sold."""

@@ -1,0 +1,131 @@
+"""What else the fleet could draw than its plan, with every limit kept and no device worse off.
+
+It is asked through the same call of the scheduler as a plan. Each car needs just what its plan
+gives it, at any time of its stay: a margin is a wish, and gives way. A reserve is stored no later
+than planned, and a silent device keeps to what it holds.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+import gridflock
+from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, NO_PIECES, Floats, Ints, Pieces
+from gridflockd.control.planning.proposal import conditions_for
+from gridflockd.control.planning.request import Needs, expected_load
+from gridflockd.control.planning.rounds import Rounds, stages_of
+from gridflockd.control.planning.selection import Selection
+from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.signals.signals import Conditions
+
+_PLAIN = {"ramp_kw": None, "peak_price": None, "min_on_minutes": 0, "min_off_minutes": 0}
+"""These settings shape a plan, but do not bound what the fleet can do."""
+
+
+class Reach(NamedTuple):
+    """What the fleet can take over all of the plan."""
+
+    chain: list[gridflock.Constraint]
+    min_kwh: Floats
+    planned_kwh: Floats
+    max_kwh: Floats
+    """Each by the end of every slot."""
+
+
+class Flexibility(NamedTuple):
+    """Between two times. The powers are constant changes from the plan, and the costs theirs."""
+
+    min_kwh: float
+    planned_kwh: float
+    max_kwh: float
+    down_kw: float
+    up_kw: float
+    down_cost: float | None
+    up_cost: float | None
+
+
+class Leeway:
+    """Reads only its snapshot, so it may be made and used in any thread."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        table, conditions, now = snapshot.table, snapshot.conditions, snapshot.now
+        selection = Selection(table, conditions, snapshot.settings)
+        unwatched = np.zeros(conditions.tree.size, dtype=bool)
+        leftover = selection.around(selection.movable & ~table.silent, unwatched)
+        self._snapshot = replace(snapshot, settings=snapshot.settings.model_copy(update=_PLAIN))
+        self._conditions = conditions_for(snapshot, leftover)
+        self._rows, self._edges_ms = leftover.rows, conditions.edges_ms
+        self._hours = np.diff(conditions.edges_ms) / HOUR_MS
+        self._fixed_kwh = leftover.others_kw * self._hours
+        self._needs = needs = Needs.of(table, self._rows, now)
+        offered = table.pieces.load(table.target[self._rows]).clip(now)
+        # What follows is only on offer: to a car that seems full, or for preheating.
+        self._plan = offered.clip(now, _stored_by_ms(offered, needs, needs.energy_kwh))
+
+    def reach(self) -> Reach:
+        snapshot, conditions, fixed_kwh = self._snapshot, self._conditions, self._fixed_kwh
+        expected_kw = np.zeros(len(fixed_kwh))
+        if snapshot.coming is not None:
+            expected_kw, conditions = expected_load(
+                snapshot, snapshot.coming, conditions, self._needs
+            )
+        result = self._schedule(conditions, expected_kw)
+        chain = [
+            replace(each, energy_kwh=each.energy_kwh + float(fixed_kwh[each.slots].sum()))
+            for each in result.constraints
+        ]
+        least, most = result.band_kwh[:, 1:] + fixed_kwh.cumsum()
+        planned_kwh = self._plan.mean_kw(self._edges_ms) * self._hours + fixed_kwh
+        return Reach(chain, least, planned_kwh.cumsum(), most)
+
+    def between(self, start: int, end: int, *, priced: bool = True) -> Flexibility:
+        """Both times must be edges of the snapshot's slots, or lie beyond them."""
+        edges, now = self._edges_ms, self._snapshot.now
+        # With the plan as its target, the schedule has the plan's load, and costs are in money.
+        as_planned = replace(
+            self._conditions, objective=self._conditions.price, target_kw=self._plan.mean_kw(edges)
+        )
+        result = self._schedule(as_planned, np.zeros(len(edges) - 1))
+        found = result.flexibility((start - now) / HOUR_MS, (end - now) / HOUR_MS)
+        fixed_kwh = float(self._fixed_kwh[(edges[:-1] >= start) & (edges[1:] <= end)].sum())
+        energies = (
+            found.min_kwh + fixed_kwh,
+            found.planned_kwh + fixed_kwh,
+            found.max_kwh + fixed_kwh,
+        )
+        if end > edges[-1]:  # Nobody is left then to hold a change.
+            free = None if as_planned.price is None else 0.0
+            return Flexibility(*energies, 0.0, 0.0, free, free)
+        costs = (found.down_cost, found.up_cost) if priced else (None, None)
+        return Flexibility(*energies, found.down_kw, found.up_kw, *costs)
+
+    def _schedule(self, conditions: Conditions, expected_kw: Floats) -> gridflock.Schedule:
+        snapshot, rows, plan, needs = self._snapshot, self._rows, self._plan, self._needs
+        stages = stages_of(snapshot, rows, needs, plan, wishes=False)
+        if stages.opening_kwh.any():
+            stored_ms = _stored_by_ms(plan, needs, stages.opening_kwh)
+            stages = replace(stages, opening_end_ms=stored_ms)
+        parts = stages.parts(np.ones(len(rows), dtype=bool))
+        given = replace(
+            parts.needs,
+            energy_kwh=parts.cut(plan).energy_kwh(len(parts.car)) * parts.needs.stored_share,
+            least_milliwatt=np.zeros_like(parts.car),
+        )
+        rounds = Rounds(snapshot, conditions, rows, plan, expected_kw, "exact")
+        return rounds.call(replace(parts, needs=given), NO_PIECES)
+
+
+def _stored_by_ms(plan: Pieces, needs: Needs, stored_kwh: Floats) -> Ints:
+    """When each car has stored so much by the plan: zero for nothing, FOREVER for never."""
+    owner = plan.owner
+    rate_kw = plan.power / KW * needs.stored_share[owner]
+    each_kwh = rate_kw * (plan.end - plan.start) / HOUR_MS
+    before_kwh = each_kwh.cumsum() - each_kwh
+    before_kwh -= before_kwh[owner.searchsorted(owner)]
+    hours = np.maximum(stored_kwh[owner] - before_kwh, 0) / rate_kw
+    moment = plan.start + np.ceil(np.minimum(hours * HOUR_MS, FOREVER)).astype(np.int64)
+    moments = np.where(stored_kwh > 0, FOREVER, 0)
+    # A plan is rounded to the millisecond, so it may end that much too soon.
+    np.minimum.at(moments, owner, np.where(moment <= plan.end + 1, moment, FOREVER))
+    return moments
