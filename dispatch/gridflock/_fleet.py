@@ -1,5 +1,6 @@
 """What each device can do: when it is present, the energy it needs and its rated power."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -7,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from gridflock._core.table import Grid, Table, build_table
 from gridflock._core.windows import Devices
-from gridflock._inputs import checked, numbers, refuse, vector
-from gridflock._kernel import Floats, Ints
+from gridflock._inputs import LARGEST, checked, numbers, refuse, vector
+from gridflock._kernel import Floats, Ints, kernel
+from gridflock._threads import over_rows
+
+_MANY = 200_000
 
 
 class Fleet:
@@ -19,6 +23,14 @@ class Fleet:
     copies its inputs and never changes.
     """
 
+    _offsets: Ints | None
+    _start: Floats
+    _end: Floats
+    _energy: Floats
+    _power: Floats
+    _mask_slots: int | None = None
+    _last_table: tuple[Grid, Table] | None = None
+
     def __init__(
         self,
         arrival_h: ArrayLike,
@@ -26,6 +38,9 @@ class Fleet:
         energy_kwh: ArrayLike,
         power_kw: ArrayLike,
     ) -> None:
+        if (columns := _sound_copies(arrival_h, departure_h, energy_kwh, power_kw)) is not None:
+            self._offsets, (self._start, self._end, self._energy, self._power) = None, columns
+            return
         arrival, departure = numbers("arrival_h", arrival_h), numbers("departure_h", departure_h)
         energy, power = numbers("energy_kwh", energy_kwh), numbers("power_kw", power_kw)
         size = _common_size(arrival, departure, energy, power)
@@ -99,8 +114,6 @@ class Fleet:
         self._offsets, self._start, self._end = offsets, start, end
         self._energy = checked("energy_kwh", energy, size, minimum=0)
         self._power = checked("power_kw", power, size, minimum=0)
-        self._mask_slots: int | None = None
-        self._last_table: tuple[Grid, Table] | None = None
 
     def __len__(self) -> int:
         return len(self._energy)
@@ -154,6 +167,42 @@ def read_only(array: Floats) -> Floats:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def _sound_copies(*given: ArrayLike) -> Floats | None:
+    """A large fleet's four columns, copied and checked in one pass on all cores.
+
+    None for a small fleet, or one with a fault, which the checks of each column will then name.
+    """
+    size = max((column.size for column in given if isinstance(column, np.ndarray)), default=0)
+    if size < _MANY:
+        return None
+    if not all(isinstance(column, np.ndarray | float | int) for column in given):
+        return None
+    arrays = [np.asarray(column) for column in given]
+    if any(array.dtype.kind not in "iuf" or array.shape not in ((), (size,)) for array in arrays):
+        return None
+    sources = [array if array.ndim else np.full(size, array) for array in arrays]
+    columns = tuple(read_only(np.ascontiguousarray(source, np.float64)) for source in sources)
+    copies = np.empty((4, size))
+    return copies if all(over_rows(partial(_copy_and_test, columns, copies), size)) else None
+
+
+@kernel
+def _copy_and_test(columns: tuple[Floats, ...], copies: Floats, first: int, stop: int) -> bool:
+    faults = 0
+    for row in range(np.uint64(first), np.uint64(stop)):
+        start, end, energy, power = (
+            columns[0][row],
+            columns[1][row],
+            columns[2][row],
+            columns[3][row],
+        )
+        copies[0, row], copies[1, row], copies[2, row], copies[3, row] = start, end, energy, power
+        stay = (start >= -LARGEST) & (start <= end) & (end <= LARGEST)
+        need = (energy >= 0) & (energy <= LARGEST) & (power >= 0) & (power <= LARGEST)
+        faults += not (stay & need)
+    return faults == 0
 
 
 def _common_size(*columns: Floats, default: int = 1) -> int:

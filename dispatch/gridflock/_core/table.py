@@ -54,6 +54,8 @@ def build_table(start: Floats, end: Floats, energy: Floats, power: Floats, grid:
     def tabulate(part: slice) -> tuple[Floats, Bools]:
         weight, used = np.zeros(cells), np.zeros(len(base), np.bool_)
         _add_devices(start[part], end[part], energy[part], power[part], grid, base, weight, used)
+        used[1:] |= used[:-1].copy()
+        used[slots + 1 :] |= used[: -slots - 1].copy()
         return weight, used
 
     threads = max(min(cores(), len(start) // _DEVICES_PER_THREAD), 1)
@@ -127,21 +129,27 @@ def _add_devices(
     weight: Floats,
     used: Bools,
 ) -> None:
-    """Add each device to its four windows: with and without its first and its last slot."""
+    """Add each device to its four windows: with and without its first and its last slot.
+
+    Only the first of the four is marked as `used`.
+    """
     place, share = np.empty(2 * _BLOCK, np.uint32), np.empty(8 * _BLOCK)
-    row = np.uint64(grid.slots + 1)
-    shifts = (np.uint64(0), np.uint64(1), row, row + np.uint64(1))
+    one, row, block = np.uint64(1), np.uint64(grid.slots + 1), np.uint64(_BLOCK)
     for begin in range(0, len(start), _BLOCK):
         part = slice(begin, min(begin + _BLOCK, len(start)))
         _split_block(start[part], end[part], energy[part], power[part], grid, place, share)
-        for index in range(min(_BLOCK, len(start) - begin)):
-            count = np.uint64(place[_BLOCK + index])
+        for index in range(np.uint64(min(_BLOCK, len(start) - begin))):
+            # All four addresses first, so that the processor can fetch the cells side by side.
+            window, count = np.uint64(place[index]), place[block + index]
+            above, beside = window + row, window + row + one
+            cells = base[window], base[window + one], base[above], base[beside]
+            used[window] = True
             for variant in range(4):
-                window = place[index] + shifts[variant]
-                cell = base[window] + count
-                used[window] = True
-                weight[cell] += share[2 * variant * _BLOCK + index]
-                weight[cell + np.uint64(1)] += share[(2 * variant + 1) * _BLOCK + index]
+                cell = np.uint64(cells[variant] + count)
+                lower = np.uint64(2 * variant * _BLOCK) + index
+                shares = share[lower], share[lower + block]
+                weight[cell] += shares[0]
+                weight[cell + one] += shares[1]
 
 
 @kernel

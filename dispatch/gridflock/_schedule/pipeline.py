@@ -27,6 +27,7 @@ from gridflock._schedule.shares import share_out
 from gridflock._schedule.standing import without_excess
 from gridflock._threads import in_parallel
 
+# Less than this is left out on purpose where it would take a start of its own.
 _MISSED_KWH = 2e-3
 
 
@@ -64,7 +65,8 @@ def _short_of_the_optimum(zones: Zones, optimum: Optimum, segments: Segments) ->
     if len(zones.parent) == 1:
         return np.zeros(0, np.bool_)
     top, lost = zones.top[zones.zone], optimum.drawn_kwh - segments.energy_kwh()
-    lost = sum_by(top, lost * (~optimum.stands & (top > 0)), len(zones.parent))
+    counts = ~optimum.stands & (top > 0) & (np.abs(lost) > _MISSED_KWH)
+    lost = sum_by(top, lost * counts, len(zones.parent))
     short: Bools = (lost > _MISSED_KWH)[top]
     return short
 

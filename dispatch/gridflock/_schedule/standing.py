@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
+from gridflock._schedule.model.order import order_of
 from gridflock._schedule.model.segments import Segments, columns_of, select_rows, sum_by
-from gridflock._schedule.model.steps import order_of
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.flow import Flow
 from gridflock._schedule.optimum.lemma import Wishes, judge_schedules

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from gridflock._kernel import Floats, Ints
 from gridflock._schedule.model.columns import Clock, Columns, add_energy, copy_rows, total_energy
-from gridflock._schedule.model.steps import Steps, order_of
+from gridflock._schedule.model.order import order_of
+from gridflock._schedule.model.steps import Steps
 from gridflock._threads import over_rows
 
 

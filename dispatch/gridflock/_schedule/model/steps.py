@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridflock._kernel import Floats, Ints
+from gridflock._kernel import Floats
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -49,23 +49,6 @@ class Steps:
         share = (cuts[1:] - cuts[:-1]) / (edges[1:] - edges[:-1])[slot]
         means = np.bincount(slot, share * self.at(cuts[:-1]), len(edges) - 1)
         return means.astype(np.float64, copy=False)
-
-
-def order_of(values: Floats) -> Ints:
-    """A stable `argsort`, several times faster for many times of which many are equal.
-
-    The leading bits of each value are sorted with its index in the rest, which leaves little to do.
-    """
-    if len(values) < 1000:
-        return values.argsort(kind="stable")
-    index_bits = (1 << len(values).bit_length()) - 1
-    order = np.where(values > 0, values, 0.0).view(np.int64)
-    order &= ~index_bits
-    order |= np.arange(len(values))
-    order.sort()
-    order &= index_bits
-    nearly = values[order]
-    return order if (nearly[1:] >= nearly[:-1]).all() else order[nearly.argsort(kind="stable")]
 
 
 Level = float | Steps

@@ -13,8 +13,9 @@ import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.compiled import entry, inlined
+from gridflock._schedule.model.order import order_of
 from gridflock._schedule.model.segments import select_rows, sum_by
-from gridflock._schedule.model.steps import Steps, order_of
+from gridflock._schedule.model.steps import Steps
 from gridflock._schedule.optimum.network import NOISE_KW, first_above
 from gridflock._schedule.optimum.zones import Zones
 

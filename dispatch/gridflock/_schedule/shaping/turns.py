@@ -11,7 +11,7 @@ import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.compiled import entry, inlined
-from gridflock._schedule.model.steps import order_of
+from gridflock._schedule.model.order import order_of
 from gridflock._schedule.optimum.network import (
     GIVES,
     NOISE_KW,
