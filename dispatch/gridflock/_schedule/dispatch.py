@@ -95,7 +95,7 @@ def settle_ties(
         dealt(moving, DEVICES_PER_BATCH),
     )
     excess = sum((flow.load for flow in flows), -rest)
-    leeway = lemma.leeway_kwh + _UNEVEN_SHARE * wishes.allowance[rows].sum()
+    leeway = lemma.leeway_kwh + abs(excess.sum()) + _UNEVEN_SHARE * wishes.allowance[rows].sum()
     samples, turn = _samples(rows[lemma.stands]), 0
     if crowded and samples:
         # Whoever is moved under a crowded limit needs others beside it that can make way.

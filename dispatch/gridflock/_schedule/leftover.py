@@ -39,9 +39,9 @@ def remaining_task(task: Task, fixed: Segments, busy: Segments | None = None) ->
 
 
 def _with_demand(tree: Tree, site: Ints, fixed: Segments) -> Tree:
-    demand, by_site = list(tree.demand), site.argsort()
-    sites, firsts = np.unique(site[by_site], return_index=True)
-    for home, rows in zip(sites, np.split(by_site, firsts[1:]), strict=False):
+    demand, by_site = list(tree.demand), site.argsort(kind="stable")
+    firsts = np.diff(site[by_site], prepend=-2).nonzero()[0]
+    for home, rows in zip(site[by_site[firsts]], np.split(by_site, firsts[1:]), strict=False):
         columns = fixed.start_h[rows], fixed.end_h[rows], fixed.power_kw[rows]
         load = Segments(np.array([0, len(rows)]), *columns).total()
         demand[home] = summed((demand[home], load))

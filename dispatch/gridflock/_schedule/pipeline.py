@@ -22,6 +22,7 @@ from gridflock._schedule.optimum.flow import Flow
 from gridflock._schedule.optimum.intervals import with_crowds
 from gridflock._schedule.optimum.zones import Zones, find_zones
 from gridflock._schedule.repair import realise
+from gridflock._schedule.shaping.blips import without_blips
 from gridflock._schedule.shaping.emit import emit
 from gridflock._schedule.shares import share_out
 from gridflock._schedule.standing import without_excess
@@ -44,39 +45,50 @@ class Outcome:
 
 def plan(task: Task) -> Outcome:
     task = without_excess(task)
-    zones, optimum, segments = _once(task)
-    if (short := _short_of_the_optimum(zones, optimum, segments)).any():
-        # Rounds cannot see room that only a smaller device fits into, such as beside an on/off one.
-        beside = gathered([Piece(np.where(short, np.arange(len(short)), -1), segments)], len(short))
-        rest = remaining_task(replace(task, stored_kwh=task.stored_kwh * short), beside)
-        segments = merged(segments, _once(rest)[2])
+    zones, optimum, kept, shaped = _once(task)
+    count, drawn = len(task.site), optimum.drawn_kwh.copy()
+    for rows, segments in shaped if len(zones.parent) > 1 else ():
+        drawn[rows[rows >= 0]] = segments.energy_kwh()[rows >= 0]
+    segments = gathered([*kept, *(without_blips(task, piece) for piece in shaped)], count)
+    if len(zones.parent) > 1 and (lost := _has_lost(zones, optimum.drawn_kwh - drawn)).any():
+        segments = _topped_up(task, segments, lost, task.needed_kwh - drawn > _MISSED_KWH)
     return Outcome(segments, optimum.load_kwh, optimum.levels, optimum.thresholds, optimum.bound)
 
 
-def _once(task: Task) -> tuple[Zones, Optimum, Segments]:
+def _once(task: Task) -> tuple[Zones, Optimum, list[Piece], list[Piece]]:
+    """The optimum, the schedules that stand, and the new ones."""
     zones = with_crowds(find_zones(task))
     optimum = solve_fleet(task, zones)
-    shape = _shaped_in_groups if zones.crowded.any() else _shaped
-    return zones, optimum, gathered(shape(task, zones, optimum), len(task.site))
+    if zones.crowded.any():
+        return zones, optimum, *_shaped_in_groups(task, zones, optimum)
+    return zones, optimum, _standing(task, optimum), _shaped(task, optimum)
 
 
-def _short_of_the_optimum(zones: Zones, optimum: Optimum, segments: Segments) -> Bools:
+def _has_lost(zones: Zones, lost_kwh: Floats) -> Bools:
     """All devices that share a limit under which shaping has lost energy."""
-    if len(zones.parent) == 1:
-        return np.zeros(0, np.bool_)
-    top, lost = zones.top[zones.zone], optimum.drawn_kwh - segments.energy_kwh()
-    counts = ~optimum.stands & (top > 0) & (np.abs(lost) > _MISSED_KWH)
-    lost = sum_by(top, lost * counts, len(zones.parent))
-    short: Bools = (lost > _MISSED_KWH)[top]
-    return short
+    top = zones.top[zones.zone]
+    lost_kwh = lost_kwh * (top > 0) * (np.abs(lost_kwh) > _MISSED_KWH)
+    sharing: Bools = (sum_by(top, lost_kwh, len(zones.parent)) > _MISSED_KWH)[top]
+    return sharing
 
 
-def _shaped(task: Task, zones: Zones, optimum: Optimum) -> list[Piece]:
+def _topped_up(task: Task, segments: Segments, sharing: Bools, short: Bools) -> Segments:
+    """Offer the room that these devices leave to the short ones among them.
+
+    Repair cannot see room that only a smaller device fits into, such as beside an on/off one.
+    """
+    count = len(sharing)
+    beside = gathered([Piece(np.where(sharing, np.arange(count), -1), segments)], count)
+    rest = remaining_task(replace(task, stored_kwh=task.stored_kwh * (sharing & short)), beside)
+    more = [without_blips(task, piece) for piece in _once(rest)[3]]
+    return merged(segments, gathered(more, count))
+
+
+def _shaped(task: Task, optimum: Optimum) -> list[Piece]:
     def realised(flow: Callable[[], Flow]) -> list[Piece]:
         return realise(task, flow(), optimum.aims.costs)
 
-    parts = in_parallel(realised, optimum.flows)
-    return [*_standing(task, optimum), *(piece for pieces in parts for piece in pieces)]
+    return [piece for pieces in in_parallel(realised, optimum.flows) for piece in pieces]
 
 
 def _standing(task: Task, optimum: Optimum) -> list[Piece]:
@@ -85,7 +97,9 @@ def _standing(task: Task, optimum: Optimum) -> list[Piece]:
     return [Piece(np.where(optimum.stands, np.arange(len(task.site)), -1), task.previous)]
 
 
-def _shaped_in_groups(task: Task, zones: Zones, optimum: Optimum) -> list[Piece]:
+def _shaped_in_groups(
+    task: Task, zones: Zones, optimum: Optimum
+) -> tuple[list[Piece], list[Piece]]:
     """Plan once more, from the optimum, with the crowded limits shared out among groups."""
     count = len(task.site)
     unshaped = in_parallel(_unshaped, optimum.flows)
@@ -101,7 +115,8 @@ def _shaped_in_groups(task: Task, zones: Zones, optimum: Optimum) -> list[Piece]
         target_kw=None if task.target_kw is None else task.target_kw - standing_kw,
     )
     kept = Piece(np.where(moves, -1, np.arange(count)), optimal)
-    return [kept, *_shaped(rest, groups, solve_fleet(rest, groups))]
+    within = solve_fleet(rest, groups)
+    return [kept], [*_standing(rest, within), *_shaped(rest, within)]
 
 
 def _unshaped(made: Callable[[], Flow]) -> Piece:

@@ -12,7 +12,6 @@ from gridflock._schedule.model.segments import Piece, Segments, segments_of, sum
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.flow import Flow
 from gridflock._schedule.optimum.network import Costs, Members, link
-from gridflock._schedule.shaping.blips import without_blips
 from gridflock._schedule.shaping.emit import emit
 from gridflock._schedule.shaping.runs import shape_runs
 from gridflock._schedule.shaping.tidy import even_out, hand_over
@@ -50,10 +49,7 @@ def realise(task: Task, flow: Flow, costs: Costs) -> list[Piece]:
             flow.optimise(costs)
             _even_out(flow)
     return [
-        Piece(
-            np.where(best_round[part.circuit] == round_, part.rows, -1),
-            without_blips(task, part.rows, segments),
-        )
+        Piece(np.where(best_round[part.circuit] == round_, part.rows, -1), segments)
         for round_, (part, segments) in enumerate(rounds)
         if round_ in best_round
     ]

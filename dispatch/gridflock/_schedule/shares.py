@@ -22,7 +22,7 @@ DEVICES_PER_GROUP = 128
 _MOST_STEPS = 48
 _WORTH_A_STEP = 2e-5
 # Schedules stand only if they leave their limit unbroken, and no more of it unusable than this.
-_MOST_UNUSABLE = 2e-3
+_MOST_UNUSABLE = 1.5e-3
 _ROUNDING_KW = 1e-7
 
 

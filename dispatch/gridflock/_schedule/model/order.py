@@ -3,11 +3,11 @@
 import numpy as np
 
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.model.compiled import entry
+from gridflock._schedule.model.compiled import entry, inlined
 
 _FEW = 1000
-_VALUES_PER_BUCKET = 4
-_MOVES_PER_VALUE = 16
+_VALUES_PER_BUCKET = 8
+_MOVES_PER_VALUE = 8
 
 
 def order_of(values: Floats) -> Ints:
@@ -16,22 +16,35 @@ def order_of(values: Floats) -> Ints:
     if len(values) < _FEW or not 1e-100 < top < np.inf:
         return values.argsort(kind="stable")
     order, ordered = np.empty(len(values), np.int64), np.empty(len(values))
-    buckets = np.zeros(len(values) // _VALUES_PER_BUCKET + 2, np.int64)
-    _sort(np.ascontiguousarray(values), (len(buckets) - 3) / top, buckets, order, ordered)
+    pivot = np.empty(len(values) // _VALUES_PER_BUCKET + 2)
+    first, scale = np.zeros(3 * len(pivot) + 1, np.int64), (len(pivot) - 2) / top
+    _sort(np.ascontiguousarray(values), scale, pivot, first, order, ordered)
     done = (ordered[1:] >= ordered[:-1]).all()
     return order if done else order[ordered.argsort(kind="stable")]
 
 
+@inlined
+def _bin(value: float, scale: float, pivot: Floats) -> np.uint64:
+    """A bucket has three bins: below, at and above one of its values, likely a common one."""
+    bucket = np.uint64(max(value * scale, 0.0))
+    side = np.uint64(value >= pivot[bucket]) + np.uint64(value > pivot[bucket])
+    return np.uint64(3) * bucket + side
+
+
 @entry
-def _sort(values: Floats, scale: float, first: Ints, order: Ints, ordered: Floats) -> None:
+def _sort(
+    values: Floats, scale: float, pivot: Floats, first: Ints, order: Ints, ordered: Floats
+) -> None:
     """Deal the values into even buckets, then sort by insertion for as long as that is cheap."""
     one = np.uint64(1)
     for value in values:
-        first[np.uint64(max(value * scale, 0.0)) + one] += 1
-    for bucket in range(1, len(first)):
-        first[bucket] += first[bucket - 1]
+        pivot[np.uint64(max(value * scale, 0.0))] = value
+    for value in values:
+        first[_bin(value, scale, pivot) + one] += 1
+    for later in range(1, len(first)):
+        first[later] += first[later - 1]
     for index, value in enumerate(values):
-        own = np.uint64(max(value * scale, 0.0))
+        own = _bin(value, scale, pivot)
         place = np.uint64(first[own])
         order[place], ordered[place] = index, value
         first[own] += 1

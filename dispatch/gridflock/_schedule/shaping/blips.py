@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from gridflock._kernel import Ints
-from gridflock._schedule.model.segments import Segments, offsets_of
+from gridflock._schedule.model.segments import Piece, Segments, offsets_of
 from gridflock._schedule.model.task import Task
 
 _BLIP_H = 30 / 3600
@@ -14,12 +13,13 @@ _TRIFLE_SHARE = 0.1
 _VITAL_SHARE = 0.01
 
 
-def without_blips(task: Task, rows: Ints, segments: Segments) -> Segments:
+def without_blips(task: Task, piece: Piece) -> Piece:
     """Only a minimum power makes them: as the last turn in a full circuit, or a last few Wh."""
+    rows, segments = piece
     device, start, end = segments.device, segments.start_h, segments.end_h
     hours = end - start
     if not task.minimum_kw[rows].any() or hours.min(initial=np.inf) >= _BLIP_H:
-        return segments
+        return piece
     opens = np.append(True, (start[1:] > end[:-1]) | (device[1:] != device[:-1]))
     firsts = opens.nonzero()[0]
     owner, energy = rows[device[firsts]], np.add.reduceat(hours * segments.power_kw, firsts)
@@ -31,6 +31,5 @@ def without_blips(task: Task, rows: Ints, segments: Segments) -> Segments:
     blip &= energy < np.maximum(_TRIFLE_KWH, _TRIFLE_SHARE * lacking)
     blip &= energy < _VITAL_SHARE * task.needed_kwh[owner]
     kept = ~blip[opens.cumsum() - 1]
-    return Segments(
-        offsets_of(kept)[segments.offsets], start[kept], end[kept], segments.power_kw[kept]
-    )
+    offsets = offsets_of(kept)[segments.offsets]
+    return Piece(rows, Segments(offsets, start[kept], end[kept], segments.power_kw[kept]))
