@@ -1,5 +1,7 @@
 """Bad input names its cause, and the independent check finds every kind of fault."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -16,8 +18,10 @@ from gridflock import (
     schedule,
 )
 from gridflock._schedule import repair
+from gridflock._schedule.check import limits
+from gridflock._schedule.model.order import order_of
 from gridflock._schedule.model.segments import columns_of
-from schedule.cases import rows
+from schedule.cases import assert_executable, constant, random_case, rows
 
 HOURS = np.arange(5.0)
 NAN = float("nan")
@@ -135,3 +139,26 @@ def test_segments_are_selected_shifted_and_summed():
         Segments([0, 2], [0], [1], [1])
     with pytest.raises(ValueError, match=r"start_h\[1\]"):
         Steps([1, 1], [0, 0])
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_check_of_limits_agrees_with_brute_force(seed, monkeypatch):
+    monkeypatch.setattr(limits, "_SEGMENTS_PER_PART", 3)
+    case = random_case(seed)
+    case.limit[None] = case.limit[None] if seed % 2 else constant(np.inf)
+    higher = {site: Steps(s.start_h, s.value + seed % 3) for site, s in case.limit.items()}
+    result, bolder = case.schedule(), replace(case, limit=higher).schedule().segments
+    try:
+        assert_executable(case, bolder)
+    except AssertionError:
+        with pytest.raises(PlanError, match="with room for"):
+            result.check(bolder)
+    else:
+        result.check(bolder)
+
+
+@pytest.mark.parametrize("spread", [0, 1e-12, 1e-5, 1])
+def test_events_are_sorted_whatever_their_spread(spread):
+    rng = np.random.default_rng(0)
+    times = rng.integers(-1, 5, 5000) + spread * rng.random(5000) * (rng.random(5000) < 0.5)
+    assert order_of(times).tolist() == times.argsort(kind="stable").tolist()

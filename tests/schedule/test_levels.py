@@ -93,7 +93,7 @@ def small_tables(monkeypatch):
     """Makes a few hundred devices a large fleet."""
     monkeypatch.setattr(items, "FEWEST_TABLE_DEVICES", 50)
     monkeypatch.setattr(items, "DEVICES_PER_CELL", 0)
-    monkeypatch.setattr(dispatch, "DEVICES_PER_BATCH", 64)
+    monkeypatch.setattr(items, "DEVICES_PER_BATCH", 64)
     monkeypatch.setattr(dispatch, "FIRST_SAMPLE", 16)
 
 

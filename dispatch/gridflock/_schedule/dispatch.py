@@ -10,12 +10,11 @@ from gridflock._schedule.model.segments import columns_of
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.costs import in_order
 from gridflock._schedule.optimum.flow import Flow, start_flow
+from gridflock._schedule.optimum.items import dealt
 from gridflock._schedule.optimum.lemma import Chain, Verdicts, Wishes, apply_lemma
 from gridflock._schedule.optimum.zones import Zones
 from gridflock._threads import in_parallel, over_rows
 
-DEVICES_PER_BATCH = 4000
-"""So many have arcs that fit in the processor's cache, and outweigh Python's work for a batch."""
 FIRST_SAMPLE = 400
 # Ties are settled to within rounding and, with a minimum power, this share of the allowances.
 _ROUNDING = 1e-11
@@ -55,12 +54,6 @@ def thresholds(task: Task, wishes: Wishes, rows: Ints, level: Ints) -> Lemma:
     return Lemma(rows, level, *found, optimal, standing, leeway)
 
 
-def dealt(rows: Ints, size: int) -> list[Ints]:
-    """Even samples of at most this size."""
-    count = -(-len(rows) // size)
-    return [rows[first::count].copy() for first in range(count)]
-
-
 def settle_ties(
     task: Task, zones: Zones, wishes: Wishes, lemma: Lemma, load_kwh: Floats
 ) -> list[Flow]:
@@ -92,7 +85,7 @@ def settle_ties(
     per_kwh = rest / max(energy[moving].sum(), 1e-300)
     flows = in_parallel(
         lambda chosen: aimed(started(chosen), per_kwh * energy[chosen].sum()),
-        dealt(moving, DEVICES_PER_BATCH),
+        dealt(moving),
     )
     excess = sum((flow.load for flow in flows), -rest)
     leeway = lemma.leeway_kwh + abs(excess.sum()) + _UNEVEN_SHARE * wishes.allowance[rows].sum()

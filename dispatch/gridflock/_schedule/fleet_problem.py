@@ -12,13 +12,22 @@ from functools import partial
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.dispatch import DEVICES_PER_BATCH, Lemma, dealt, settle_ties, thresholds
+from gridflock._schedule.dispatch import Lemma, settle_ties, thresholds
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.bound import Bound, prove
 from gridflock._schedule.optimum.costs import Aims, aims_of, levels_of
 from gridflock._schedule.optimum.duals import raise_levels
 from gridflock._schedule.optimum.flow import Flow, start_flow
-from gridflock._schedule.optimum.items import NO_TABLE, Table, all_but, tabulate, with_one_window
+from gridflock._schedule.optimum.items import (
+    NO_TABLE,
+    Table,
+    all_but,
+    batch_of,
+    dealt,
+    tabulate,
+    whole_circuits,
+    with_one_window,
+)
 from gridflock._schedule.optimum.lemma import Wishes
 from gridflock._schedule.optimum.levels import Levels
 from gridflock._schedule.optimum.zones import Zones
@@ -83,7 +92,7 @@ def solve_fleet(task: Task, zones: Zones) -> Optimum:
 def _solve_apart(task: Task, zones: Zones, wishes: Wishes, optimum: Optimum, lemma: bool) -> None:
     aims, free = optimum.aims, with_one_window(zones, 0) if lemma else zones.rows[:0]
     optimum.levels = _margins(task, aims, optimum.load_kwh)[0]
-    batches = _whole_circuits(zones, all_but(zones, free))
+    batches = whole_circuits(zones, all_but(zones, free))
     for solved in in_parallel(partial(_solve, task, zones, wishes, aims, NO_TABLE), batches):
         _record(task, zones, optimum, solved)
     if not len(free):
@@ -99,9 +108,7 @@ def _solve_apart(task: Task, zones: Zones, wishes: Wishes, optimum: Optimum, lem
         flow.fill(aims.costs)
         return flow
 
-    optimum.flows += [
-        partial(filled, rows) for rows in dealt(free[~found.stands], DEVICES_PER_BATCH)
-    ]
+    optimum.flows += [partial(filled, rows) for rows in dealt(free[~found.stands])]
 
 
 def _solve_together(task: Task, zones: Zones, wishes: Wishes, optimum: Optimum) -> None:
@@ -157,7 +164,7 @@ def _record(task: Task, zones: Zones, optimum: Optimum, solved: _Solved) -> None
     optimum.bound = Bound(constant, bound.device_cost, most)
     if zones.limits_the_fleet:
         optimum.levels = _with_shadow_prices(optimum.levels, flow, solved.marginal)
-    batch = _batch_of(flow.circuit, ~solved.stands)
+    batch = batch_of(flow.circuit, ~solved.stands)
     optimum.flows += [partial(flow.part, batch == k) for k in np.unique(batch[batch >= 0])]
 
 
@@ -200,18 +207,3 @@ def _with_shadow_prices(levels: Floats, flow: Flow, marginal: Floats) -> Floats:
     levels = levels.copy()
     levels[used] = np.where(np.isfinite(high), np.clip(mean, low, high), high)
     return levels
-
-
-def _batch_of(circuit: Ints, chosen: Bools) -> Ints:
-    """A batch for each chosen device, the same for a whole circuit; -1 for the others."""
-    sizes = np.bincount(circuit, chosen)
-    batches = max(-(-sizes.sum() // DEVICES_PER_BATCH), 1)
-    batch = ((sizes.cumsum() - sizes) * batches // max(sizes.sum(), 1)).astype(np.int64)
-    return np.where(chosen, batch[circuit], -1)
-
-
-def _whole_circuits(zones: Zones, rows: Ints) -> list[Ints]:
-    if len(rows) <= DEVICES_PER_BATCH:
-        return [rows] if len(rows) else []
-    batch = _batch_of(zones.circuit[zones.zone[rows]], np.ones(len(rows), np.bool_))
-    return [rows[batch == k] for k in np.unique(batch)]

@@ -12,6 +12,7 @@ from gridflock._schedule.model.segments import (
     Piece,
     Segments,
     gathered,
+    mean_power,
     segments_of,
     slot_energy,
     sum_by,
@@ -107,7 +108,8 @@ def _shaped_in_groups(
     groups = share_out(task, zones, optimal, optimum.stands)
     moves = np.zeros(count, np.bool_)
     moves[groups.rows] = True
-    standing_kw = slot_energy(optimal, task.edges, moves.astype(np.int64), 2)[0] / task.hours
+    standing_kw = mean_power(optimal, task.edges)
+    standing_kw -= slot_energy(optimal, task.edges, moves - 1, 1)[0] / task.hours
     rest = replace(
         task,
         previous=optimal,

@@ -8,7 +8,8 @@ import numpy as np
 from gridflock._certificate import Constraint
 from gridflock._check import PlanError
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE, verify
+from gridflock._schedule.check.devices import ABSOLUTE, RELATIVE
+from gridflock._schedule.check.verify import verify
 from gridflock._schedule.flexibility import Flexibility, band, chain
 from gridflock._schedule.model.columns import Clock, raise_to_levels
 from gridflock._schedule.model.segments import Segments, columns_of, mean_power, slot_energy, sum_by

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.segments import Piece, Segments, gathered, slot_energy
-from gridflock._schedule.model.steps import Level, Steps, negated, summed
+from gridflock._schedule.model.steps import Level, Steps, negated, summed, union_of
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.zones import Zones, attainable
 
@@ -71,7 +71,7 @@ def _room_left(
         grid = np.union1d(grid, _best_steps(room, task.edges, _WORTH_A_STEP * energy))
     left, unusable = {}, 0.0
     for zone, room in exact.items():
-        times = np.union1d(grid, room.start_h[(room.start_h > 0) & (room.start_h < grid[-1])])
+        times = union_of(grid, room.start_h[(room.start_h > 0) & (room.start_h < grid[-1])])
         left[zone] = np.minimum.reduceat(room.at(times[:-1]), times.searchsorted(grid[:-1]))
         limited = np.isfinite(left[zone])
         unusable += float(
@@ -82,7 +82,7 @@ def _room_left(
 
 def _best_steps(room: Steps, edges: Floats, worth_kwh: float) -> list[float]:
     """Times that cut the slots so that the least room of each piece holds much more energy."""
-    times = np.union1d(edges, room.start_h[(room.start_h > 0) & (room.start_h < edges[-1])])
+    times = union_of(edges, room.start_h[(room.start_h > 0) & (room.start_h < edges[-1])])
     values, bounds = np.minimum(room.at(times[:-1]), 1e15), times.searchsorted(edges).tolist()
 
     def best_cut(first: int, stop: int) -> tuple[float, int, int, int]:
@@ -132,8 +132,8 @@ def _shares(
 ) -> Floats:
     """(groups, pieces) kW: the optimal load, scaled down to fit or with a part of the spare."""
     slot = task.edges.searchsorted(grid[:-1], side="right") - 1
-    load = (slot_energy(optimal, task.edges, group, len(home) + 1)[:-1] / task.hours)[:, slot]
-    reach = slot_energy(zones.windows, grid, group, len(home) + 1)[:-1]
+    load = (slot_energy(optimal, task.edges, group, len(home)) / task.hours)[:, slot]
+    reach = slot_energy(zones.windows, grid, group, len(home))
     scale, extra = np.ones_like(load), np.full_like(load, np.inf)
     for zone, room in left.items():
         below, room = _is_below(zones, zone)[home], np.clip(room, 0.0, 1e15)

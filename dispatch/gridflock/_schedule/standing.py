@@ -5,6 +5,7 @@ would cost most of a re-plan's time and only bring it back to where it was.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from gridflock._schedule.model.order import order_of
 from gridflock._schedule.model.segments import Segments, columns_of, select_rows, sum_by
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.flow import Flow
+from gridflock._schedule.optimum.items import batch_of
 from gridflock._schedule.optimum.lemma import Wishes, judge_schedules
 from gridflock._schedule.optimum.network import MET_KWH
 from gridflock._schedule.optimum.tree import find_overloads
 from gridflock._schedule.optimum.zones import Zones
+from gridflock._threads import in_parallel
 
 # What a device with a minimum power may have in the wrong slots: the less of these two.
 _MISPLACED_KWH = 0.05
@@ -66,14 +69,15 @@ def standing_devices(task: Task, zones: Zones, wishes: Wishes, flow: Flow, seed:
     on_top = (flow.zone == flow.zone_circuit) & (flow.zone > 0)
     moved = sum_by(flow.zone, np.abs(net.flow - seed) * on_top, count) / 2
     falls |= moved > sum_by(circuit, wishes.allowance[rows], count) + MET_KWH / 1000
-    falls[_overloaded(zones, task.previous, rows[(circuit > 0) & ~falls[circuit]])] = True
+    batch = batch_of(circuit, (circuit > 0) & ~falls[circuit])
+    batches = [rows[batch == number] for number in np.unique(batch[batch >= 0])]
+    for overloaded in in_parallel(partial(_overloaded, zones, task.previous), batches):
+        falls[overloaded] = True
     return stands & (alone | ~falls[circuit])
 
 
 def _overloaded(zones: Zones, segments: Segments, rows: Ints) -> Ints:
     """The circuits in which these devices would at some instant draw more than a room."""
-    if not len(rows):
-        return rows
     offsets, source = select_rows(segments.offsets, rows)
     home, power = zones.zone[rows].repeat(np.diff(offsets)), segments.power_kw[source]
     step_zone, step_time, step_room = zones.room_steps(zones.at_and_above(zones.zone[rows]))

@@ -12,13 +12,9 @@ import numpy as np
 from gridflock._batteries import Batteries
 from gridflock._check import PlanError
 from gridflock._kernel import Bools, Floats, Ints
-from gridflock._schedule.check.verify import (
-    ABSOLUTE,
-    RELATIVE,
-    find_overload,
-    verify_devices,
-    verify_power,
-)
+from gridflock._schedule.check.devices import ABSOLUTE, RELATIVE
+from gridflock._schedule.check.limits import find_overload
+from gridflock._schedule.check.verify import verify_devices, verify_power
 from gridflock._schedule.model.segments import Segments
 from gridflock._schedule.model.steps import Level, Steps, negated, summed
 from gridflock._schedule.model.task import SLIVER_H, Task, Tree

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridflock._certificate import Constraint
 from gridflock._kernel import Floats, Ints
-from gridflock._schedule.check.verify import ABSOLUTE, RELATIVE
+from gridflock._schedule.check.devices import ABSOLUTE, RELATIVE
 from gridflock._schedule.flexibility import Flexibility
 from gridflock._schedule.model.segments import Segments, owners
 from gridflock._schedule.result import Schedule

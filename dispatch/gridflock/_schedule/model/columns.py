@@ -60,8 +60,10 @@ def add_to_slots(clock: Clock, start: float, end: float, power: float, energy: F
 def add_energy(
     segments: Columns, first: int, stop: int, row: Ints, clock: Clock, energy: Floats
 ) -> None:
-    """Add devices `first:stop` to their `row` of `energy`, slot by slot; with no rows, to row 0."""
+    """Add devices `first:stop` to their `row` of `energy`, unless -1; with no rows, to row 0."""
     for device in range(first, stop):
+        if len(row) and row[device] < 0:
+            continue
         own = energy[row[device] if len(row) else 0]
         for at in range(
             np.uint64(segments.offsets[device]), np.uint64(segments.offsets[device + 1])

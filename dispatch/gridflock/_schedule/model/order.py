@@ -49,8 +49,9 @@ def _sort(
         order[place], ordered[place] = index, value
         first[own] += 1
     moves = _MOVES_PER_VALUE * len(values)
-    for place in range(one, np.uint64(len(values))):
-        at, index, value = place, order[place], ordered[place]
+    for unsorted in range(1, len(values)):
+        at = np.uint64(unsorted)
+        index, value = order[at], ordered[at]
         while at > 0 and ordered[at - one] > value:
             order[at], ordered[at] = order[at - one], ordered[at - one]
             at, moves = at - one, moves - 1

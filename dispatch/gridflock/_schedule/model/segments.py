@@ -122,7 +122,7 @@ def gathered(pieces: Sequence[Piece], devices: int) -> Segments:
 
 
 def slot_energy(segments: Segments, edges: Floats, group: Ints, groups: int) -> Floats:
-    """(groups, T) the energy of the devices in each group. The group -1 is the last."""
+    """(groups, T) the energy of the devices in each group. A device of group -1 is in none."""
     energy = np.zeros((groups, len(edges) - 1))
     add_energy(columns_of(segments), 0, len(segments), group, Clock.of(edges), energy)
     return energy

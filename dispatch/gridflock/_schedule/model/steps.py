@@ -43,12 +43,18 @@ class Steps:
         if len(self.value) == 1:
             return np.full(len(edges) - 1, self.value[0])
         changes = self.start_h[1:]
-        cuts = np.union1d(edges, changes[(changes > edges[0]) & (changes < edges[-1])])
+        cuts = union_of(edges, changes[(changes > edges[0]) & (changes < edges[-1])])
         slot = edges.searchsorted(cuts[:-1], side="right") - 1
         # Shares, not areas: a slot without a step keeps its value to the last bit, so ties stay.
         share = (cuts[1:] - cuts[:-1]) / (edges[1:] - edges[:-1])[slot]
         means = np.bincount(slot, share * self.at(cuts[:-1]), len(edges) - 1)
         return means.astype(np.float64, copy=False)
+
+
+def union_of(one: Floats, other: Floats) -> Floats:
+    """`np.union1d` for times that are already in order, which a stable sort only has to merge."""
+    times = np.sort(np.concatenate((one, other)), kind="stable")
+    return times[np.append(True, times[1:] != times[:-1])]
 
 
 Level = float | Steps
@@ -69,7 +75,7 @@ def summed(terms: Sequence[Level]) -> Level:
 
 
 def _added(one: Steps, other: Steps) -> Steps:
-    starts = np.union1d(one.start_h, other.start_h)
+    starts = union_of(one.start_h, other.start_h)
     return Steps(starts, one.at(starts) + other.at(starts))
 
 

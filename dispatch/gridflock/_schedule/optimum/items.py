@@ -10,6 +10,8 @@ from gridflock._schedule.model.segments import Segments, select_rows
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.zones import Zones
 
+DEVICES_PER_BATCH = 4000
+"""So many have arcs that fit in the processor's cache, and outweigh Python's work for a batch."""
 # With fewer devices, or fewer for each cell, the devices themselves are the better items.
 FEWEST_TABLE_DEVICES = 2000
 DEVICES_PER_CELL = 2
@@ -114,3 +116,24 @@ def in_canonical_order(task: Task, zones: Zones, rows: Ints) -> Ints:
     fraction = 0.5 + 0.49 * traits / (64.0 + np.abs(traits))
     key: Floats = zone * 256 + np.floor(departure * (255 / task.edges[-1])) + fraction
     return rows[key.argsort()]
+
+
+def dealt(rows: Ints) -> list[Ints]:
+    """Batches that are even samples of these devices."""
+    count = -(-len(rows) // DEVICES_PER_BATCH)
+    return [rows[first::count].copy() for first in range(count)]
+
+
+def batch_of(circuit: Ints, chosen: Bools) -> Ints:
+    """A batch for each chosen device, the same for a whole circuit; -1 for the others."""
+    sizes = np.bincount(circuit, chosen)
+    batches = max(-(-sizes.sum() // DEVICES_PER_BATCH), 1)
+    batch = ((sizes.cumsum() - sizes) * batches // max(sizes.sum(), 1)).astype(np.int64)
+    return np.where(chosen, batch[circuit], -1)
+
+
+def whole_circuits(zones: Zones, rows: Ints) -> list[Ints]:
+    if len(rows) <= DEVICES_PER_BATCH:
+        return [rows] if len(rows) else []
+    batch = batch_of(zones.circuit[zones.zone[rows]], np.ones(len(rows), np.bool_))
+    return [rows[batch == k] for k in np.unique(batch)]
