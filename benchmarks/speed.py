@@ -1,6 +1,6 @@
 """How fast `gridflock.solve` is: against general solvers, across sizes, and from a cold start.
 
-Usage: python -m benchmarks.speed [solvers] [scaling] [start]    (all three by default)
+Usage: python -m benchmarks.speed [solvers] [scaling] [pass] [start]    (all by default)
 """
 
 import os
@@ -109,6 +109,21 @@ def scaling():
                 row(work, make.__name__, *times, *ratios, f"{large[2]:.2f} GB")
 
 
+def one_pass():
+    header("Aggregate of 10,000,000 from raw arrays", "Times one pass over them")
+    for make in FLEETS:
+        columns, demand = make(10**7), fleets.demand_kw(10**7, 96)
+
+        def read(columns=columns):
+            return [column.sum() for column in columns.values()]
+
+        def plan(columns=columns, demand=demand):
+            return gridflock.solve(gridflock.Fleet(**columns), demand)
+
+        least = np.min([(seconds(read), seconds(plan)) for _ in range(5)], axis=0)
+        row(make.__name__, f"{least[1] / least[0]:.1f}")
+
+
 def start():
     small = "import gridflock as g; g.solve(g.Fleet(0, [1, 2], 5, 7), [3, 1, 2], 1).device_kw()"
     large = small.replace("[1, 2]", "[1, 2] * 500")
@@ -126,6 +141,6 @@ def start():
 
 
 if __name__ == "__main__":
-    parts = {"scaling": scaling, "start": start, "solvers": against_solvers}
+    parts = {"scaling": scaling, "pass": one_pass, "start": start, "solvers": against_solvers}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -22,6 +22,9 @@ _ROUNDS = 13
 _SQUEEZING_ROUNDS = 3
 _DISTURBED = 0.02
 """A device that has moved less than this from its previous schedule is not tidied again."""
+# Each sweep saves a few more starts. A re-plan adds one to those that its circuit has had.
+_FIRST_SWEEPS = 5
+_MOSTLY = 0.8
 
 
 def realise(task: Task, flow: Flow, costs: Costs) -> list[Piece]:
@@ -66,8 +69,10 @@ def _shaped(task: Task, flow: Flow, costs: Costs, squeeze: bool) -> Segments:
     first, stop = np.empty((2, intervals + 1), np.int64)
     members = Members(first, stop, np.empty((net.stop - net.first).sum() + intervals, np.int32))
     link(net, members)
-    hand_over(net, members, net.moved > _DISTURBED, *np.empty((3, len(net.rated)), np.int64))
     has_minimum, turns = net.minimum.any(), np.empty((0, 4))
+    mostly_new = has_minimum and flow.zone[-1] > 0 and (net.moved > _DISTURBED).mean() > _MOSTLY
+    for _ in range(_FIRST_SWEEPS if mostly_new else 1):
+        hand_over(net, members, net.moved > _DISTURBED, *np.empty((3, len(net.rated)), np.int64))
     if has_minimum or policy.min_on_h or policy.min_off_h:
         times = float(policy.min_on_h), float(policy.min_off_h)
         shape_runs(net, costs, flow.shortfalls.needed, *times, np.empty(flow.longest_stay()))
