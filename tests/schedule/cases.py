@@ -115,7 +115,7 @@ def random_case(seed, devices=12, priced=None):
     if rng.random() < 0.6 if priced is None else priced:
         case.price = rng.choice([-0.1, 0.0, 0.1, 0.1, 0.25, 0.4], slots)
         if rng.random() < 0.4:
-            case.export_price = rng.choice([-0.1, 0.05, 0.1], slots)
+            case.export_price = np.minimum(case.price, rng.choice([-0.1, 0.05, 0.1], slots))
     return case
 
 

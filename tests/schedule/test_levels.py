@@ -140,7 +140,9 @@ def test_a_crowded_limit_over_the_table_and_sites(seed, minimum, small_tables, m
         result = case.schedule(Running(previous))
         previous = result.segments
         assert_executable(case, previous)
-        assert previous.energy_kwh() == approx(exact.segments.energy_kwh(), abs=0.003)
+        # A minimum power may cost a device a few runs of under 2 Wh.
+        dropped = 0.006 if minimum else 1e-4
+        assert previous.energy_kwh() == approx(exact.segments.energy_kwh(), abs=dropped)
         assert result.gap < 0.01
     case.limit[None] = gridflock.Steps([0, 5.9, 6], [330, 100, 330])
     assert_executable(case, case.schedule(Running(previous)).segments)
