@@ -5,6 +5,7 @@ import numpy as np
 import gridflock
 
 _TABULATED_ON_TWO_CORES = 200_000
+_SORTED_IN_A_KERNEL = 1000
 _SWEPT = 300
 
 
@@ -17,6 +18,7 @@ def rehearse() -> None:
         running = gridflock.Running(previous)
         plan = gridflock.schedule(fleet, horizon, sites=sites, devices=devices, running=running)
         previous = plan.segments
+    plan.segments.take(np.zeros(_SORTED_IN_A_KERNEL, np.int64)).total()
 
 
 def rehearse_models() -> None:
