@@ -129,9 +129,8 @@ class Pieces:
 
 
 NO_PIECES = Pieces(NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
-_FIRST_KEY = np.array([-1])
-_LAST_KEY = np.array([np.iinfo(np.int64).max])
-_ZERO = np.array([0])
+_LAST_KEY = np.iinfo(np.int64).max
+_FEW_RUNS = 16
 
 
 def keys_of(owner: Ints | int, moment: Ints | int) -> Ints:
@@ -153,10 +152,15 @@ class Curve:
     def of(pieces: Pieces, *, merge: bool = True) -> Curve:
         """The sum of each owner's pieces. Without `merge`, every start and end stays a key."""
         owner = pieces.owner << TIME_BITS
-        keys = np.concatenate([_FIRST_KEY, owner | pieces.start, owner | pieces.end, _LAST_KEY])
-        order = keys.argsort()
-        keys = keys[order]
-        values = np.concatenate([_ZERO, pieces.power, -pieces.power, _ZERO])[order].cumsum()
+        keys, steps = np.zeros((2, 2 * len(pieces) + 2), dtype=np.int64)
+        keys[0], keys[-1] = -1, _LAST_KEY
+        keys[1:-1:2], keys[2:-1:2] = owner | pieces.start, owner | pieces.end
+        steps[1:-1:2], steps[2:-1:2] = pieces.power, -pieces.power
+        # Schedules mostly come in order, or as a few ordered lists, which a stable sort merges.
+        if descents := np.count_nonzero(keys[1:] < keys[:-1]):
+            order = keys.argsort(kind="stable" if descents < _FEW_RUNS else None)
+            keys, steps = keys[order], steps[order]
+        values = steps.cumsum()
         last = np.ones(len(keys), dtype=bool)
         last[:-1] = keys[1:] != keys[:-1]
         curve = Curve(keys[last], values[last])

@@ -11,12 +11,15 @@ from gridflockd.control.base.curves import (
     FOREVER,
     MOST_OWNERS,
     NO_PIECES,
+    TIME_BITS,
     Curve,
     Flags,
     Ints,
     Pieces,
     keys_of,
 )
+
+_LAST_KEY = np.iinfo(np.int64).max
 
 
 def steady(power_milliwatt: Ints, start: int, end: int) -> Pieces:
@@ -58,29 +61,52 @@ def least_around(pieces: Pieces, back_ms: int, ahead_ms: int) -> Pieces:
 
 
 def sliding(curve: Curve, operation: np.ufunc, back_ms: int, ahead_ms: int) -> Curve:
-    """At each moment, the maximum or minimum from so long before it to so long after it."""
+    """At each moment, the maximum or minimum from so long before it to so long after it.
+
+    Mostly that only moves the steps. Just the owners for whom one would overtake another are
+    worked out moment by moment.
+    """
+    keys, values = curve.keys[1:-1], curve.values[1:-1]
+    outlasted = operation(values, curve.values[:-2]) != values
+    moved = _moved(keys, np.where(outlasted, back_ms, -ahead_ms))
+    owner = keys >> TIME_BITS
+    if len(tangled := owner[1:][moved[1:] <= moved[:-1]]):
+        plain = ~np.isin(owner, tangled)
+        rest = _swept(_closed(keys[~plain], values[~plain]), operation, back_ms, ahead_ms)
+        places = moved[plain].searchsorted(rest.keys[1:-1])
+        moved = np.insert(moved[plain], places, rest.keys[1:-1])
+        values = np.insert(values[plain], places, rest.values[1:-1])
+    return _closed(moved, values)
+
+
+def _swept(curve: Curve, operation: np.ufunc, back_ms: int, ahead_ms: int) -> Curve:
     steps = curve.keys[1:-1]
     keys = np.concatenate([_moved(steps, back_ms), _moved(steps, -ahead_ms)])
     keys.sort(kind="stable")
     keys = keys[np.diff(keys, prepend=-1) > 0]
     finite = keys & FOREVER < FOREVER
-    values = np.zeros(len(keys) + 2, dtype=np.int64)
-    values[1:-1][finite] = curve.reduce(
+    values = np.zeros(len(keys), dtype=np.int64)
+    values[finite] = curve.reduce(
         operation, _moved(keys[finite], -back_ms), _moved(keys[finite], ahead_ms) + 1
     )
-    return Curve(np.concatenate([curve.keys[:1], keys, curve.keys[-1:]]), values).merged()
+    return _closed(keys, values).merged()
+
+
+def _closed(keys: Ints, values: Ints) -> Curve:
+    """With the sentinels."""
+    return Curve(np.concatenate([[-1], keys, [_LAST_KEY]]), np.concatenate([[0], values, [0]]))
 
 
 def overlapping(spans: Pieces, ordered: Pieces) -> Flags:
     """Which spans share a moment with one of their owner's `ordered` pieces."""
-    starts = np.append(keys_of(ordered.owner, ordered.start), np.iinfo(np.int64).max)
+    starts = np.append(keys_of(ordered.owner, ordered.start), _LAST_KEY)
     following = keys_of(ordered.owner, ordered.end).searchsorted(
         keys_of(spans.owner, spans.start), side="right"
     )
     return starts[following] < keys_of(spans.owner, spans.end)
 
 
-def _moved(keys: Ints, by_ms: int) -> Ints:
+def _moved(keys: Ints, by_ms: int | Ints) -> Ints:
     """For ever stays for ever, and nothing else becomes it."""
     moment = keys & FOREVER
     return np.where(moment == FOREVER, keys, keys - moment + (moment + by_ms).clip(0, FOREVER - 1))
