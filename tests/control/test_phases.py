@@ -2,13 +2,17 @@
 
 import math
 import random
+import re
 from itertools import permutations
+from types import SimpleNamespace
 
 import pytest
+from prometheus_client import CollectorRegistry as Registry
 from pytest import approx
 
 from control.late import LateRig, peak, prospect
 from control.rig import HOUR
+from gridflockd.web.metrics import render
 
 LINES = ("L1", "L2", "L3")
 
@@ -73,6 +77,21 @@ def test_cars_on_different_lines_charge_together_and_are_told_amperes():
     for held in rig.retained.values():
         assert (held["power_kw"], held["current_a"], held["fallback_a"]) == (3.68, 16, 16)
         assert [step["current_a"] for step in held["schedule"]] == [16]
+
+
+def test_the_metrics_show_each_line_s_headroom():
+    rig = house(demand_kw=1.38)
+    rig.plug_in("car", 1, 10, 2.3, ["L2"])
+    rig.settle()
+    backend = SimpleNamespace(
+        controller=rig.controller, status=rig.status, now=lambda: rig.now, registry=Registry()
+    )
+    pattern = r'gridflock_site_line_headroom_a{line="(L\d)",site="house"} (.+)'
+    assert dict(re.findall(pattern, render(backend).decode())) == {
+        "L1": "14.0",
+        "L2": "4.0",
+        "L3": "14.0",
+    }
 
 
 @pytest.mark.parametrize(

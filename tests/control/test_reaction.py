@@ -11,6 +11,7 @@ from control.rig import HOUR, pieces, seconds
 from gridflockd.control.base import envelopes
 from gridflockd.control.base.curves import Pieces
 from gridflockd.control.planning.steps.contactor import NO_STEP, Present, without_short_steps
+from gridflockd.protocol.setpoints import setpoint_messages
 
 ON_OFF = {"min_power_kw": 11, "site": "circuit"}
 
@@ -93,6 +94,17 @@ def test_the_wait_counts_from_the_publishing_and_not_from_the_plan():
     assert pieces(rig.retained["urgent"])[0][0] == approx(rig.now + 15, abs=1e-3)
     rig.run(2)
     assert rig.simple_peak_kw() == 11
+
+
+def test_the_wait_counts_from_when_a_slow_broker_has_the_reduction():
+    rig = handed_over()
+    rig.plan()
+    batch = rig.controller.next_setpoints(rig.now)
+    rig.drift(rig.now + 6)
+    for message in setpoint_messages(batch):
+        rig.deliver(message)
+    rig.publish()
+    assert pieces(rig.retained["urgent"])[0][0] == approx(rig.now + 15, abs=1e-3)
 
 
 def test_a_simple_device_that_is_told_late_is_waited_for():
@@ -197,6 +209,18 @@ def test_a_car_that_is_still_reacting_or_draws_a_trickle_blocks_nobody(after_s, 
     rig.meter("patient", 1.13, power_kw=kw)
     wait(rig, 10)
     assert (power(rig, "urgent"), rig.status()["state"]) == ([11], "ok")
+
+
+def test_a_car_that_draws_while_it_is_paused_still_gets_its_turn():
+    rig = circuit(fallback="zero")
+    rig.prices(0.3, 0.1, 0.1)
+    rig.register("car", 3, 11, 11, site="circuit")
+
+    def read():
+        rig.meter("car", None, power_kw=max(rig.holding["car"]["power_kw"], 0.4))
+
+    rig.run(3, every_s=240, each=read)
+    assert rig.drawn["car"] >= 10.5
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -33,6 +33,10 @@ _SITE = (
     ("site_limit_kw", "limit_kw", "The limit of a site now."),
     ("site_headroom_kw", "headroom_kw", "The limit of a site less its load."),
 )
+_LINE = (
+    ("site_line_fleet_a", "fleet_a", "Sum of the setpoints on a line of a site."),
+    ("site_line_headroom_a", "headroom_a", "The limit of a line less its load."),
+)
 
 
 class _Gauges(Collector):
@@ -55,6 +59,12 @@ class _Gauges(Collector):
             for site in sites:
                 if site[key] is not None:
                     family.add_metric([site["name"]], site[key])
+            yield family
+        for metric, key, text in _LINE:
+            family = GaugeMetricFamily(f"gridflock_{metric}", text, labels=["site", "line"])
+            for site in sites:
+                for line in site["lines"] or ():
+                    family.add_metric([site["name"], line["line"]], line[key])
             yield family
 
 

@@ -21,10 +21,6 @@ from gridflockd.control.fleet.piece_store import PieceStore
 # and a CLEARED one has been, but stays until that message is known to have left.
 FREE, CLEARED, ENDED, UNPLANNED, PLANNED = range(5)
 
-# A device's standing. An OVERDRAWING one is above its setpoint by its meter, and a FAULTED one
-# does not follow by its gateway's word.
-FOLLOWING, OVERDRAWING, FAULTED = range(3)
-
 
 class Use(Flag):
     NONE = 0
@@ -239,7 +235,10 @@ class Columns:
     """What it may draw where that is more than it now holds."""
     fades_ms: Ints = _reaction(0, STORED | COPIED)
     """When that ends."""
-    standing: NDArray[np.int8] = _reaction(np.int8(FOLLOWING), STORED | COPIED)
+    overdraw_milliwatt: Ints = _reaction(0, STORED | COPIED)
+    """What its meter shows, while that is far above its setpoint."""
+    faulted: Flags = _reaction(False, STORED | COPIED)
+    """By its gateway's word, it does not follow."""
     fault: NDArray[np.object_] = _reaction(np.array("", dtype=object), STORED)
     sequence: Ints = _reaction(0, STORED)
     confirm_by_ms: Ints = _reaction(FOREVER, STORED)
@@ -252,7 +251,7 @@ class Columns:
 
     def frozen(self, tree: SiteTree, rows: Ints | slice = slice(None)) -> Flags:
         """Under a limit, a device that may not follow keeps what it holds, and is not planned."""
-        astray = self.silent[rows] | (self.standing[rows] != FOLLOWING)
+        astray = self.silent[rows] | self.faulted[rows]
         return np.asarray(
             astray & (self.stage[rows] >= UNPLANNED) & tree.under_limit[self.node[rows]]
         )

@@ -1,7 +1,7 @@
 """Whether devices follow their setpoints, by their readings and by their gateways' word.
 
-One that does not is frozen as a silent one is: its draw is reserved, and the others are planned
-around it.
+The draw of one that does not is reserved, and the others are planned around it. One with a fault
+is also frozen, as a silent one is.
 """
 
 import math
@@ -12,7 +12,6 @@ from gridflockd.control.base.curves import HOUR_MS, KW, Ints
 from gridflockd.control.base.inputs import Confirmation, Reading, Rejected
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import FAULTED, FOLLOWING, OVERDRAWING
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning import adoption
@@ -51,14 +50,14 @@ class Compliance:
         """The meters have taken in a live reading. The one before it was of `last_ms`."""
         table = self._table
         drawn, told = table.measured_kw.item(row) * KW, table.told_milliwatt.item(row)
-        standing, at = table.standing.item(row), table.read_ms.item(row)
-        if standing == FAULTED or (standing == FOLLOWING and not _exceeds(drawn, told, _ABOVE)):
+        overdraw, at = table.overdraw_milliwatt.item(row), table.read_ms.item(row)
+        if not overdraw and not _exceeds(drawn, told, _ABOVE):
             return
         credible = 0 <= drawn <= _MOST_OF_RATING * table.rated_milliwatt.item(row)
         if at <= last_ms or not credible or table.untold[row]:
             return
         since = min(at, now)
-        if reading.power_kw is None and standing == FOLLOWING:
+        if reading.power_kw is None and not overdraw:
             if not last_ms or reading.total_kwh is None:
                 return
             since = last_ms
@@ -74,11 +73,10 @@ class Compliance:
         settled = since_ms >= stepped + reaction_ms and now > stepped
         if _exceeds(drawn_milliwatt, most, _FAR_ABOVE):
             if settled:
-                rated = table.rated_milliwatt.item(row)
-                self._overdraws(row, min(math.ceil(drawn_milliwatt), rated), now)
-        elif table.standing[row] == OVERDRAWING:
-            self._reactions.follows(rows, now)
-            self._thaw(rows, now)
+                self._overdraws(rows, math.ceil(drawn_milliwatt), now)
+        elif table.overdraw_milliwatt[row] and settled:
+            self._reactions.overdraws(rows, 0, now)
+            self._follows(rows, now)
         elif settled and _exceeds(drawn_milliwatt, most, _ABOVE) and now < stepped + _FRESH_MS:
             self._queue.mark(rows, now)
 
@@ -98,11 +96,11 @@ class Compliance:
         elif sequence is None or sequence > table.sequence[row]:
             raise Rejected("sequence: is not that of a setpoint of this device")
         elif sequence == table.sequence[row]:
-            standing = table.standing.item(row)
+            faulted = table.faulted.item(row)
             self._reactions.confirmed(rows, now)
             self._queue.retry_waiting()
-            if standing == FAULTED:
-                self._thaw(rows, now)
+            if faulted:
+                self._follows(rows, now)
 
     def tick(self, now: int) -> None:
         """A setpoint that is not confirmed in time is a fault, and is sent again."""
@@ -110,33 +108,32 @@ class Compliance:
             return
         table, rows = self._table, self._reactions.take_overdue(now)
         rows = rows[table.live()[rows]]
-        if len(news := rows[table.standing[rows] != FAULTED]):
+        if len(news := rows[~table.faulted[rows]]):
             self._fail(news, f"has not confirmed its setpoint in {CONFIRM_MS // 1000} s", None, now)
         self._queue.mark(rows, now)
 
-    def _overdraws(self, row: int, drawn_milliwatt: int, now: int) -> None:
-        table, rows = self._table, np.array([row])
+    def _overdraws(self, rows: Ints, drawn_milliwatt: int, now: int) -> None:
+        """The reserve follows the draw up at once, and down when that is worth a plan."""
+        table, row = self._table, int(rows[0])
+        drawn = min(drawn_milliwatt, table.rated_milliwatt.item(row))
+        kept = table.overdraw_milliwatt.item(row)
+        moved = not kept or _exceeds(drawn, kept, _ABOVE) or _exceeds(kept, drawn, _FAR_ABOVE)
         limited = self._signals.tree.under_limit[table.node[row]]
-        if limited and drawn_milliwatt > table.told_milliwatt[row]:
-            if table.standing[row] == FOLLOWING:
-                self._freeze(rows)
-            if self._reactions.overdraws(rows, np.array([drawn_milliwatt]), now):
-                self._pending.room_changed(table.node.item(row))
+        if limited and moved and drawn > table.told_milliwatt[row]:
+            self._reactions.overdraws(rows, drawn, now)
+            self._pending.room_changed(table.node.item(row))
         self._queue.mark(rows, now)
 
     def _fail(self, rows: Ints, fault: str, reserve_milliwatt: Ints | None, now: int) -> None:
         table = self._table
-        self._freeze(rows[table.standing[rows] == FOLLOWING])
+        freezing = rows[self._signals.tree.under_limit[table.node[rows]] & ~table.faulted[rows]]
+        adoption.keep_held(table, freezing[~table.untold[freezing]])
+        table.revise(freezing)
         self._reactions.fails(rows, fault, reserve_milliwatt, now)
         self._pending.rooms_changed(np.bincount(table.node[rows]) > 0)
 
-    def _freeze(self, rows: Ints) -> None:
-        table = self._table
-        rows = rows[self._signals.tree.under_limit[table.node[rows]]]
-        adoption.keep_held(table, rows[~table.untold[rows]])
-        table.revise(rows)
-
-    def _thaw(self, rows: Ints, now: int) -> None:
+    def _follows(self, rows: Ints, now: int) -> None:
+        """Its room is free again, for itself and for its rivals."""
         self._table.revise(rows)
         self._pending.devices_changed(rows)
         self._pending.devices_left(rows)

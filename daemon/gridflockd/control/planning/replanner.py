@@ -1,6 +1,7 @@
 """When to plan whom."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.setpoints.reserved import beside_overdraws
 from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.signals import Signals
 
@@ -192,11 +194,12 @@ class Replanner:
         conditions = self._signals.conditions(
             now / 1000, end / 1000, horizon / 1000, stays_ms=stays, cuts_ms=cuts_ms
         )
+        room = beside_overdraws(table, conditions.tree, conditions.room, now)
         return Snapshot(
             settings,
             now,
             table.copy(),
-            self._ledger.with_peaks(conditions, now),
+            self._ledger.with_peaks(replace(conditions, room=room), now),
             coming or None,
             self._history.previous_kw(now),
             self._ledger.peak_kw(conditions.tree.root),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridflockd.control.base.curves import NO_ROWS, Flags, Floats, Ints, running_sums, sum_by
-from gridflockd.control.fleet.columns import FOLLOWING, UNPLANNED
+from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.reserved import fading
 from gridflockd.control.signals.signals import Signals
@@ -18,13 +18,14 @@ def shed(table: DeviceTable, signals: Signals, now: int, few: int) -> tuple[Ints
     """
     tree, room = signals.tree, signals.rooms_at(now)
     rows = (tree.under_limit[table.node] & (table.stage > 0)).nonzero()[0]
-    beyond_reach = fading(table, rows, now).at(now, len(rows)) * (table.standing[rows] != FOLLOWING)
+    unconfirmed = fading(table, rows, now).at(now, len(rows)) * table.faulted[rows]
+    beyond_reach = np.maximum(unconfirmed, table.overdraw_milliwatt[rows])
     connections, told = table.connections(tree, rows), table.told_milliwatt[rows]
     overloaded = connections.totals(np.maximum(told, beyond_reach)) > room
     if not overloaded.any():
         return NO_ROWS, NO_ROWS
     before = np.minimum(table.pieces.load(table.target[rows]).at(now, len(rows)), told)
-    movable = (table.stage[rows] >= UNPLANNED) & ~table.frozen(tree, rows)
+    movable = (table.stage[rows] >= UNPLANNED) & ~table.frozen(tree, rows) & (beyond_reach == 0)
     fixed = np.where(table.live()[rows], np.maximum(told, beyond_reach), 0) * ~movable
     room = np.maximum(room - connections.totals(fixed), 0)
     order = np.lexsort((-table.departure_ms[rows], table.priority[rows]))

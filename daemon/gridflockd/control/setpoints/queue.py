@@ -5,7 +5,7 @@ import numpy as np
 from gridflockd.control.base.curves import FOREVER, NO_ROWS, Curve, Ints, Pieces, set_back
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import CLEARED, ENDED, FOLLOWING, PLANNED, UNPLANNED
+from gridflockd.control.fleet.columns import CLEARED, ENDED, PLANNED, UNPLANNED
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
@@ -50,6 +50,7 @@ class SetpointQueue:
         self._stuck_ms = -FOREVER
         self._cleared = self._unconfirmed = NO_ROWS
         self._replaced: Replaced | None = None
+        self._sent_ms = FOREVER
 
     def mark(self, rows: Ints, now: int) -> None:
         """Queue these rows. Those without a plan are queued when they get one."""
@@ -141,6 +142,7 @@ class SetpointQueue:
             self._set_due(rows, np.full(len(rows), now + _REFUSED_RETRY_MS))
 
     def next_batch(self, now: int, limit: int) -> Batch:
+        self._note_arrival(now)
         self._remove_cleared(now)
         if len(self._unconfirmed):
             return self._repeat_last(now)
@@ -151,6 +153,14 @@ class SetpointQueue:
             if batch := self._release(rows, now, backlog=backlog):
                 return batch
         return Batch()
+
+    def _note_arrival(self, now: int) -> None:
+        """A batch is asked for once the broker has the one before, however long that took."""
+        if self._replaced and now > self._sent_ms:
+            told = self._replaced.offers
+            told = told[self._signals.tree.under_limit[self._table.node[told.rows]]]
+            self.reactions.arrived(told.rows, told.power_milliwatt, now)
+        self._sent_ms = FOREVER
 
     def _remove_cleared(self, now: int) -> None:
         """A row stays for as long as its device may still be drawing."""
@@ -202,7 +212,7 @@ class SetpointQueue:
     def _wait(self, rows: Ints, now: int) -> None:
         """Try again when a rival has had its time. Without such a rival, only a new plan helps."""
         table, top = self._table, self._signals.tree.top
-        rivals = ((table.fades_ms > now) & (table.standing == FOLLOWING)).nonzero()[0]
+        rivals = ((table.fades_ms > now) & ~table.faulted).nonzero()[0]
         freed = np.full(len(top), FOREVER + 1)
         np.minimum.at(freed, top[table.node[rivals]], table.fades_ms[rivals])
         freed = freed[top[table.node[rows]]]
@@ -262,7 +272,7 @@ class SetpointQueue:
             (offers.power_milliwatt - table.told_milliwatt[offers.rows]).argsort(kind="stable")
         ]
         rows = offers.rows
-        self._replaced = Replaced.of(table, rows)
+        self._replaced, self._sent_ms = Replaced.of(table, rows), now
         allowed = offers.allowed(table)
         under_limit = rows[self._signals.tree.under_limit[table.node[rows]]]
         before = self._allowances.reserved(under_limit, now) if len(under_limit) else None

@@ -1,16 +1,16 @@
 """The room that a device keeps because it may not yet have followed its latest setpoint.
 
 What it held before stays reserved for the reaction time. That time counts from the publishing,
-or where a gateway confirms, from the confirmation. It does not run at all for a device that is
-known not to follow.
+or where a gateway confirms, from the confirmation. It does not run at all for a device that has
+a fault.
 """
 
 import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, Flags, Ints, Pieces
-from gridflockd.control.base.envelopes import beyond, combined, higher, lingering, steady
+from gridflockd.control.base.envelopes import combined, higher, lingering, steady
 from gridflockd.control.fleet import energy
-from gridflockd.control.fleet.columns import FAULTED, FOLLOWING, OVERDRAWING, UNPLANNED
+from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.reserved import fading
@@ -40,12 +40,13 @@ class Reactions:
         table.confirm_by_ms[rows] = np.where(asked, deadline, FOREVER)
         if asked.any():
             self.due_ms = min(self.due_ms, now + CONFIRM_MS)
-        table.standing[rows[~live]], table.fault[rows[~live]] = FOLLOWING, ""
+        ended = rows[~live]
+        table.overdraw_milliwatt[ended], table.faulted[ended], table.fault[ended] = 0, False, ""
 
     def replacing(self, rows: Ints, before: Pieces, told_milliwatt: Ints, now: int) -> None:
         """These rows had `before` reserved, and a simple device drew `told_milliwatt` until now."""
         table, soon = self._table, now + self._reaction_ms
-        unsure = (table.confirm_by_ms[rows] < FOREVER) | (table.standing[rows] != FOLLOWING)
+        unsure = (table.confirm_by_ms[rows] < FOREVER) | table.faulted[rows]
         until = np.where(unsure, FOREVER, soon)
         before = higher(before.clip(now, until), steady(told_milliwatt, now, soon))
         if len(before):
@@ -58,34 +59,33 @@ class Reactions:
         anything = steady(self._table.rated_milliwatt[rows], now, now + self._reaction_ms)
         self._reserve(rows, higher(fading(self._table, rows, now), anything), now)
 
-    def overdraws(self, rows: Ints, power_milliwatt: Ints, now: int) -> bool:
-        """Returns whether that is more than was reserved for good."""
+    def arrived(self, rows: Ints, told_milliwatt: Ints, now: int) -> None:
+        """The broker has had these rows' setpoints only now. Before, they were told this power."""
         table = self._table
-        kept, drawn = fading(table, rows, now), steady(power_milliwatt, now, FOREVER)
-        table.standing[rows] = OVERDRAWING
-        if news := len(beyond(drawn, kept)) > 0:
-            self._reserve(rows, higher(kept, drawn), now)
-        return news
+        fell = (told_milliwatt > table.told_milliwatt[rows]).nonzero()[0]
+        if len(fell) and self._reaction_ms:
+            rows, still = rows[fell], steady(told_milliwatt[fell], now, now + self._reaction_ms)
+            self._reserve(rows, higher(fading(table, rows, now), still), now)
+
+    def overdraws(self, rows: Ints, power_milliwatt: int, now: int) -> None:
+        with self._allowances.changing(rows, now):
+            self._table.overdraw_milliwatt[rows] = power_milliwatt
+        self._table.touch_all(rows)
 
     def fails(self, rows: Ints, fault: str, power_milliwatt: Ints | None, now: int) -> None:
         """A draw that is stated takes the place of all that is unconfirmed."""
         table = self._table
         if power_milliwatt is not None:
             self._reserve(rows, steady(power_milliwatt, now, FOREVER), now)
-        table.standing[rows], table.fault[rows] = FAULTED, fault
+        table.faulted[rows], table.fault[rows] = True, fault
         table.touch_all(rows)
 
     def confirmed(self, rows: Ints, now: int) -> None:
         """The latest setpoint was accepted, which is no proof that an overdraw has ended."""
-        self._table.confirm_by_ms[rows] = FOREVER
-        self.follows(rows[self._table.standing[rows] != OVERDRAWING], now)
-
-    def follows(self, rows: Ints, now: int) -> None:
         table = self._table
-        table.standing[rows], table.fault[rows] = FOLLOWING, ""
+        table.confirm_by_ms[rows], table.faulted[rows], table.fault[rows] = FOREVER, False, ""
         table.touch_all(rows)
-        rows = rows[(table.confirm_by_ms[rows] == FOREVER) & (table.fades_ms[rows] > now)]
-        if len(rows):
+        if len(rows := rows[table.fades_ms[rows] > now]):
             self._reserve(rows, fading(table, rows, now).clip(now, now + self._reaction_ms), now)
 
     def take_overdue(self, now: int) -> Ints:

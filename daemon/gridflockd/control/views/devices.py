@@ -92,7 +92,7 @@ class DeviceViews:
         return view | {"reason": " ".join(self._sentences(row, view, moment))}
 
     def _at_risk(self) -> Flags:
-        return (self._table.shortfall_kwh > 0) | self._table.silent
+        return (self._table.shortfall_kwh > 0) | self._table.silent | self._table.faulted
 
     def _matches(self, search: str, site: str | None) -> Flags:
         table, tree = self._table, self._signals.tree
@@ -180,15 +180,17 @@ class DeviceViews:
     def _full_node(self, row: int, now: int) -> str | None:
         """The lowest limit above a device that leaves no room for it to go higher."""
         table, tree = self._table, self._signals.tree
-        headroom = self._signals.room_at(now) - tree.totals(table.node, table.told_milliwatt)
+        rows = table.told_milliwatt.nonzero()[0]
+        load = table.connections(tree, rows).totals(table.told_milliwatt[rows])
+        headroom = self._signals.rooms_at(now) - load
         step = (
             _FULL_MILLIWATT
             if table.told_milliwatt[row]
             else max(_FULL_MILLIWATT, table.min_milliwatt[row])
         )
-        for level in tree.limit_levels:
-            if (node := int(level[table.node[row]])) >= 0 and headroom[node] < step:
-                return tree.describe(node)
+        for [above], [coefficient] in table.connections(tree, np.array([row])).layers:
+            if above >= 0 and headroom[above] < step * coefficient:
+                return tree.describe(int(above))
         return None
 
 

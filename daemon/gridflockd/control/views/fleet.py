@@ -8,7 +8,6 @@ import numpy as np
 from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
-from gridflockd.control.fleet.columns import FOLLOWING
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.rejections import Rejections
@@ -171,7 +170,7 @@ class Views(DeviceViews):
 
     def _device_faults(self) -> list[str]:
         table = self._table
-        rows = (table.standing != FOLLOWING).nonzero()[0]
+        rows = (table.faulted | (table.overdraw_milliwatt > 0)).nonzero()[0]
         return [
             f"device {table.device[row]}: {table.fault[row] or 'draws more than its setpoint'}"
             for row in rows.tolist()
