@@ -83,6 +83,15 @@ def test_queries_that_hang_hold_up_nothing_and_too_many_are_refused(tmp_path, mo
         assert daemon.get("/api/v1/constraints")[0] == 200
 
 
+def test_a_solver_that_fails_is_named_and_the_status_goes_on(start, monkeypatch):
+    running = start()
+    monkeypatch.setattr(market, "Leeway", lambda _: 1 / 0)
+    running.send(running.car("car", 2, 10))
+    answer, status = running.http.get("/api/v1/constraints"), running.get("status")
+    assert answer.status_code == 503 and "ZeroDivisionError" in answer.json()["detail"]
+    assert (status["charging"], status["up_kw"], status["flexibility_at"]) == (1, 0, None)
+
+
 def test_a_large_fleet_keeps_its_constraints_for_a_while(start, monkeypatch):
     monkeypatch.setattr(queries, "REST_FACTOR", 1e9)
     running = start()

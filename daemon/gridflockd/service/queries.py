@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable
 
-from gridflockd.control.views.market import Answer, Market, Question
+from gridflockd.control.views.market import Answer, Market, Question, WindowError
 from gridflockd.service.context import Context
 from gridflockd.service.waiting import wait
 from gridflockd.service.worker import in_thread
@@ -93,6 +93,11 @@ class Queries:
                 return await self._in_turn(ask)
         except TimeoutError:
             raise UnavailableError(f"the query took more than {PATIENCE_S:g} s") from None
+        except WindowError:
+            raise
+        except Exception as error:
+            log.exception("a query failed")
+            raise UnavailableError(f"the solver failed ({repr(error)[:300]})") from None
         finally:
             self._waiting -= 1
 

@@ -1,6 +1,7 @@
 """The questions that cost as much as a plan. Asking takes a snapshot, and changes nothing."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -85,7 +86,9 @@ class Market:
     def turn_now(self, now: float) -> None:
         """Ask and note in this thread, unless the fleet is large."""
         if self._asked != (asked := (now, self.edition)):
-            self._turning, self._asked = None if self.is_large else self.ask_turning(now)(), asked
+            self._turning, self._asked = None, asked
+            with suppress(Exception):  # The status must tell of a solver that fails, not fail too.
+                self._turning = None if self.is_large else self.ask_turning(now)()
 
     def note_turning(self, answer: Answer | None) -> None:
         self._turning = answer
