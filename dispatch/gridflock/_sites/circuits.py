@@ -24,6 +24,8 @@ _MOST_WORK = 2000
 """In one call, where a circuit counts the square of its members. The worst come first."""
 _LEAST_WORK = 20
 _FLAT_H = 1.0
+_DIGITS = 9
+"""Of a kW. Beyond them a sum depends on its order, which would decide the programme's ties."""
 _NOTABLE_KWH = 5e-3
 _NOTABLE_SHARE = 0.004
 _NOTABLY_MORE_EVEN = 0.05
@@ -95,7 +97,9 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
         rows, bound = group.members, known.get(group.site)
         if bound is None:
             if switches[rows].any() and short[rows].max() > _NOTABLE_KWH:
-                suspects.append((float(short[rows].sum()), group))
+                # In an order of their own, so that the caller's rows do not steer the search.
+                order = np.lexsort((members.rated_kw[rows], layout.possible_kwh[rows]))
+                suspects.append((float(short[rows].sum()), group._replace(members=rows[order])))
         elif bound.shares is not None:
             if _may_stand(layout, group):
                 circuit, flowed = _circuit(layout, group, plan, bills.other_kw)
@@ -116,13 +120,14 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
 def _circuit(layout: Layout, group: Group, plan: Runs, load_kw: Floats) -> tuple[_Circuit, _Score]:
     rows = group.members
     other = load_kw[group.bill] - mean_power(plan, rows, 0 * rows, 1, layout.task.edges)[0]
-    circuit = _Circuit(layout, group, other)
+    circuit = _Circuit(layout, group, other.round(_DIGITS))
     return circuit, circuit.score(Runs.of(select(plan, rows)))
 
 
 def _bound(circuit: _Circuit, bills: Bills, plan: Runs) -> Draft:
     others = circuit.layout.without(bills, plan, circuit.group.members)
-    return draft(circuit.layout, circuit.group, others.convex(bills.other_kw), plan)
+    others.other_kw.round(_DIGITS, out=others.other_kw)
+    return draft(circuit.layout, circuit.group, others.convex(bills.other_kw.round(_DIGITS)), plan)
 
 
 def _may_stand(layout: Layout, group: Group) -> bool:
