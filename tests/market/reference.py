@@ -12,6 +12,8 @@ from gridflockd.simulation import Simulation
 
 HOURS = 8
 SITES = {"feeder": None, "east": "feeder", "west": "feeder", "yard": None}
+PHASES = [["L1"], ["L2"], ["L1", "L2"], ["L1", "L2", "L3"]]
+LIMIT_A = 20
 
 
 @dataclass
@@ -26,7 +28,7 @@ class Car:
 class Case:
     """Times are hours from START. Limits step every hour, and so do prices."""
 
-    def __init__(self, seed, *, priced=True, limited=True, **settings):
+    def __init__(self, seed, *, priced=True, limited=True, lines=False, billed=False, **settings):
         random = self.random = np.random.default_rng(seed)
         self.price = random.choice(np.arange(1, 30), HOURS, replace=False) / 100
         self.priced = priced
@@ -36,10 +38,15 @@ class Case:
         }
         self.cars = {f"car-{number}": self._car() for number in range(random.integers(3, 10))}
         sites = {name: {"parent": parent} for name, parent in SITES.items()}
+        self.phases = {name: PHASES[random.integers(4)] for name in self.cars} if lines else {}
+        if lines:
+            sites["feeder"]["limit_a"] = LIMIT_A
         self.daemon, self.now, self.held = Simulation({"sites": sites} | settings), 0.0, {}
         self._drawn, self._since = {}, START
         if priced:
             self.signal("signals/price", np.resize(self.price, 72))
+        if billed:  # At the fleet's prices, so that the LP's costs stay true.
+            self.signal("sites/west/price", np.resize(self.price, 72))
         for site, limit_kw in self.limits.items():
             self.signal("signals/limit" if site is None else f"sites/{site}/limit", limit_kw)
         for name in self.cars:
@@ -68,7 +75,8 @@ class Case:
     def register(self, name):
         car = self.cars[name]
         windows = [{"start": iso(at(a)), "end": iso(at(b))} for a, b in car.windows]
-        self.send(f"devices/{name}/register", vars(car) | {"windows": windows})
+        phases = {"phases": self.phases[name]} if self.phases else {}
+        self.send(f"devices/{name}/register", vars(car) | {"windows": windows} | phases)
 
     def advance(self, hours):
         """Live until then."""
@@ -125,6 +133,11 @@ class Lp:
             below = [site in (None, car.site, SITES.get(car.site)) for car in cars]
             self.rows += [self.row(interval, below) for interval in self.each]
             self.most += list(limit_kw[self.middle.astype(int)] * self.hours)
+        for line in PHASES[3] if case.phases else ():
+            fed = ["feeder" in (car.site, SITES.get(car.site)) for car in cars]
+            share = np.array([(line in own) / len(own) for own in case.phases.values()]) * fed
+            self.rows += [self.row(interval, share) for interval in self.each]
+            self.most += list(LIMIT_A * 0.23 * self.hours)
         for one, name in zip(np.eye(len(cars)), case.cars, strict=True):
             self.equal(self.row(self.hours > 0, one), case.planned_kwh(0, HOURS, [name]), 2e-5)
 

@@ -23,6 +23,7 @@ def test_no_plan_is_nearer_to_the_target_and_no_car_gets_less(seed):
     """The optimum of least squares is the plan that no other improves on along its gradient."""
     margin = ["auto", 0, 90, 30][seed % 4]
     settings = {"departure_margin_minutes": margin, "reaction_seconds": 0}
+    settings |= {"billed": seed % 5 == 4}
     case = Case(seed, priced=seed % 3 > 0, replan_all_devices=2000 * (seed < 8), **settings)
     stored = sum(case.planned_kwh(0, HOURS, [name]) for name in case.cars)
     target = case.random.uniform(0, stored / 3, HOURS).round(1)
