@@ -50,7 +50,7 @@ def test_the_list_is_paged_searched_and_narrowed_to_a_site(page, fleet):
 
 def test_the_keyboard_reaches_the_chart_and_a_device_and_comes_back(page, fleet):
     page.goto(fleet.url)
-    chart = page.get_by_role("slider")
+    chart = page.get_by_role("slider", name="Load and plan")
     expect(chart).to_be_visible()
     for key in ["Tab"] * 2 + ["ArrowRight"] * 4:
         page.keyboard.press(key)
@@ -129,7 +129,7 @@ def test_reasons_and_measured_power_appear_as_time_passes(page, start):
     running.send(("signals/price", old_prices))
     expect(page.get_by_role("status")).to_have_text("degraded")
     expect(page.locator(".reason")).to_contain_text(["price"])
-    page.get_by_role("slider").press("Home")
+    page.get_by_role("slider", name="Load and plan").press("Home")
     expect(page.locator("#load-chart .legend")).to_contain_text("Measured9 kW")
 
 
