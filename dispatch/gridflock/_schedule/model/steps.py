@@ -54,7 +54,8 @@ class Steps:
 def union_of(one: Floats, other: Floats) -> Floats:
     """`np.union1d` for times that are already in order, which a stable sort only has to merge."""
     times = np.sort(np.concatenate((one, other)), kind="stable")
-    return times[np.append(True, times[1:] != times[:-1])]
+    distinct: Floats = times[np.append(True, times[1:] != times[:-1])]
+    return distinct
 
 
 Level = float | Steps
