@@ -120,7 +120,7 @@ def overloaded(case, charging):
     """Each stretch of time in which the cars really drew more than a limit."""
     circuits = case.circuits
     for circuit, room_kw in enumerate(circuits.room_kw):
-        inside = np.array([circuit in path for path in circuits.paths])[circuits.of_session]
+        inside = np.array([circuit in dict(path) for path in circuits.paths])
         own = Charging(*(column[inside[charging.session]] for column in charging))
         times_s, load_kw = own.load(np.array([case.start_s, case.end_s]))
         steps = np.diff(np.concatenate([[0], load_kw > room_kw + 1e-4, [0]]))
