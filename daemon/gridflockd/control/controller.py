@@ -372,7 +372,7 @@ class Controller:
         if self.settings.overstay_hours:
             self._sessions.end_served_overstays(now)
         if table.sessions:
-            self._pending.plan_everyone()
+            self._pending.review()
 
 
 def _mean(values: Floats | None, share: Floats) -> float | None:

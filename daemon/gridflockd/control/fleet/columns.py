@@ -203,6 +203,10 @@ class Columns:
     expiry_milliwatt: Ints = _plan(0, COPIED)
     shortfall_kwh: Floats = _plan(0.0, RESET | COPIED)
     threshold: Floats = _plan(np.nan)
+    shaping_price: Floats = _plan(0.0, COPIED)
+    """What reaction times and shortest steps add to the cost of each kWh of the plan."""
+    excess: Floats = _plan(np.nan, COPIED)
+    """Its part of what the plans of its circuit cost above their optimum; NaN if not known."""
     plan_id: Ints = _plan(0, STORED)
 
     # What the device has been told, and so may be doing.

@@ -12,6 +12,8 @@ class PendingChanges:
     def __init__(self, table: DeviceTable) -> None:
         self._table = table
         self.everyone = False
+        """The plans of all are to be reviewed, or from `afresh_ms` on to be made anew."""
+        self.afresh_ms = FOREVER
         self.some = False
         self.changes = 0
         """How many there have been since everyone was last planned."""
@@ -50,9 +52,16 @@ class PendingChanges:
         self.some = True
 
     def plan_everyone(self) -> None:
-        self.everyone = True
+        self.everyone, self.afresh_ms = True, 0
 
     def plan_everyone_by(self, moment: int) -> None:
+        self.afresh_ms = min(self.afresh_ms, moment)
+        self.review_by(moment)
+
+    def review(self) -> None:
+        self.everyone = True
+
+    def review_by(self, moment: int) -> None:
         self.everyone_ms = min(self.everyone_ms, moment)
 
     def restored(self) -> None:
@@ -66,12 +75,14 @@ class PendingChanges:
         if now >= self.everyone_ms:
             self.everyone, self.everyone_ms = True, FOREVER
 
-    def hand_over(self, *, full: bool) -> None:
+    def hand_over(self, *, full: bool, afresh: bool) -> None:
         """A job has taken these changes on."""
         self._table.dirty[:] = self.some = False
         self.touched, self.loosened = set(), set()
+        if afresh:
+            self.afresh_ms = FOREVER
         if full:
-            self.everyone, self.everyone_ms, self.changes = False, FOREVER, 0
+            self.everyone, self.everyone_ms, self.changes = False, self.afresh_ms, 0
 
     def touched_nodes(self, size: int) -> Flags:
         touched = np.zeros(size, dtype=bool)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,16 @@ EMPTY = 0
 _COUNT_BITS = 24
 _COUNT_MASK = (1 << _COUNT_BITS) - 1
 _SMALLEST = 1024
+
+
+class Lists(NamedTuple):
+    """Lists of pieces where they lie: the k-th is `length[k]` of them from `first[k]` on."""
+
+    first: Ints
+    length: Ints
+    start: Ints
+    end: Ints
+    power: Ints
 
 
 class PieceStore:
@@ -54,6 +65,9 @@ class PieceStore:
         return Pieces(
             owner, self._numbers[0][index], self._numbers[1][index], self._numbers[2][index]
         )
+
+    def lists(self, handles: Ints) -> Lists:
+        return Lists(handles >> _COUNT_BITS, handles & _COUNT_MASK, *self._numbers)
 
     def load_one(self, handle: int) -> list[list[int]]:
         first = handle >> _COUNT_BITS

@@ -73,6 +73,8 @@ class Adoption:
         table.target[rows[changed]] = schedules[changed]
         table.shortfall_kwh[rows] = shortfall = proposal.shortfall_kwh[current]
         table.threshold[rows] = proposal.threshold[current]
+        table.shaping_price[rows] = np.broadcast_to(proposal.shaping_price, len(current))[current]
+        table.excess[rows] = np.broadcast_to(proposal.excess, len(current))[current]
         table.expiry_milliwatt[rows] = proposal.expiry_milliwatt[current]
         table.set_stage(rows, PLANNED)
         table.revise(rows)

@@ -1,13 +1,15 @@
 """A re-plan that can run in another thread, because it reads only its own snapshot."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridflockd.control.base.curves import Flags, Ints
 from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
+from gridflockd.control.planning.review.proof import Proof, is_separable
+from gridflockd.control.planning.review.review import Review
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stopgap import STOPGAP, share_evenly
@@ -22,6 +24,8 @@ class Outcome:
     frozen: Ints
     error: str | None
     seconds: float
+    proof: Proof | None
+    """What a full job has shown, if the next can build on it."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -35,23 +39,36 @@ class Job:
     loosened: Flags
     failure: str | None = None
     """Why the optimiser must not be tried."""
+    proof: Proof | None = None
+    """With this, a full job keeps the plans that it can show to be as good as new ones."""
 
     def solve(self, method: str | None = None) -> Outcome:
         """Falls back rather than raise: devices that have a plan that still fits keep it."""
         started = time.perf_counter()
         snapshot, settings = self.snapshot, self.snapshot.settings
-        selection = Selection(snapshot.table, snapshot.conditions, settings)
-        proposal, error = None, self.failure
+        method, compiled = method or settings.method, method != STOPGAP
+        selection = Selection(snapshot.table, snapshot.conditions, settings, compiled=compiled)
+        proposal, proof, error = None, None, self.failure
         if error is None:
             try:
-                method = method or settings.method
-                proposal = self._plan(selection, self._chosen(selection, method), method)
+                proposal, proof = self._optimise(selection, method)
             except Exception as failure:
                 error = f"{type(failure).__name__}: {failure}"
         if proposal is None:
             proposal = self._fall_back(selection)
         seconds = time.perf_counter() - started
-        return Outcome(self, proposal, selection.overreserved, selection.frozen, error, seconds)
+        overreserved, frozen = selection.overreserved, selection.frozen
+        return Outcome(self, proposal, overreserved, frozen, error, seconds, proof)
+
+    def _optimise(self, selection: Selection, method: str) -> tuple[Proposal, Proof | None]:
+        snapshot = self.snapshot
+        if self.proof and method == "exact" and is_separable(snapshot):
+            if proposal := Review(snapshot, selection, self.proof).propose():
+                return proposal, self.proof.renewed(snapshot)
+        proposal = self._plan(selection, self._chosen(selection, method), method)
+        if not self.full:
+            return proposal, None
+        return replace(proposal, excess=0.0), Proof.of(snapshot, proposal.summary)
 
     def _chosen(self, selection: Selection, method: str) -> Flags:
         if method == STOPGAP:  # A plan from before the start is better than its own.

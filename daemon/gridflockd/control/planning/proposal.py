@@ -19,6 +19,7 @@ from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.expiry_power import share_expiry_power
 from gridflockd.control.planning.market.target import faults_of, follow
 from gridflockd.control.planning.request import Needs, expected_load
+from gridflockd.control.planning.review.tally import tally_of
 from gridflockd.control.planning.rounding import (
     changed_schedules,
     check_fit,
@@ -70,11 +71,14 @@ class Proposal:
     summary: Summary
     review_ms: int = FOREVER
     """When these rows must be planned again, although nothing has happened."""
+    shaping_price: Floats | float = 0.0
+    excess: Floats | float = np.nan
+    """What each plan adds to the fleet's gap, as money; NaN if that is not known."""
 
 
-def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
-    """Raises whatever the scheduler raises, and PlanError if rounding has broken a limit."""
-    settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
+def prepare(snapshot: Snapshot, leftover: Leftover, method: str) -> tuple[Rounds, Stages]:
+    """The problem of the leftover's rows."""
+    table, rows, now = snapshot.table, leftover.rows, snapshot.now
     conditions = conditions_for(snapshot, leftover)
     needs = Needs.of(table, rows, now)
     old = table.pieces.load(table.target[rows]).clip(now)
@@ -84,7 +88,14 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         expected_kw, conditions = expected_load(
             snapshot, snapshot.coming, conditions, stages.wished()
         )
-    rounds = Rounds(snapshot, conditions, rows, old, expected_kw, method)
+    return Rounds(snapshot, conditions, rows, old, expected_kw, method), stages
+
+
+def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
+    """Raises whatever the scheduler raises, and PlanError if rounding has broken a limit."""
+    settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
+    rounds, stages = prepare(snapshot, leftover, method)
+    conditions, needs, old = rounds.conditions, stages.needs, rounds.old
     rounds, stages, result = follow(rounds, stages)
     last_call, planned = result.calls[-1], result.pieces
     fleet_kw = planned.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
@@ -103,11 +114,11 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall + lost_kwh),
         crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
-        expiry_milliwatt=_expiry_power(snapshot, leftover, needs),
+        expiry_milliwatt=expiry_power(snapshot, leftover, needs),
         summary=Summary(
             conditions.edges_ms,
             fleet_kw + leftover.others_kw,
-            expected_kw,
+            rounds.expected_kw,
             last_call.levels,
             conditions.objective is not None,
             last_call.method,
@@ -115,7 +126,17 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
             faults_of(last_call.notes, conditions),
         ),
         review_ms=result.review_ms,
+        shaping_price=_shaping_price(conditions, result, new) if method != "fallback" else 0.0,
     )
+
+
+def _shaping_price(conditions: Conditions, result: Scheduled, shaped: Pieces) -> Floats | float:
+    if (price := conditions.objective) is None:
+        return 0.0
+    count, edges = len(result.thresholds), conditions.edges_ms
+    before, after = (tally_of(each, count, edges, price) for each in (result.pieces, shaped))
+    extra = after.above(before, result.thresholds, price)
+    return np.asarray(extra / np.maximum(after.energy_kwh, energy.NEGLIGIBLE_KWH))
 
 
 def _followable(
@@ -145,7 +166,8 @@ def _followable(
     wanted_kwh = plan.energy_kwh(len(rows))
     new = shaping.shape(plan, wanted_kwh)
     lost, served = lost_kwh(new), result.shortfall_kwh < energy.NEGLIGIBLE_KWH
-    if len(rows) > max(snapshot.settings.replan_all_devices, _FEW) or rounds.method == "fallback":
+    few = max(snapshot.settings.replan_all_devices, _FEW)
+    if np.count_nonzero(snapshot.table.live()) > few or rounds.method == "fallback":
         return new, lost * ~served
     if (lost * served).any():
         spare_kwh = shaping.spare_kwh(plan, lost * served) * (needs.energy_kwh > 0)
@@ -197,7 +219,7 @@ def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:
     )
 
 
-def _expiry_power(snapshot: Snapshot, leftover: Leftover, needs: Needs) -> Ints:
+def expiry_power(snapshot: Snapshot, leftover: Leftover, needs: Needs) -> Ints:
     table, rows = snapshot.table, leftover.rows
     wanted = (
         needs.power_milliwatt * (needs.energy_kwh > 0) * (snapshot.settings.fallback == "share")

@@ -17,6 +17,7 @@ from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.planning.market.target import distance_kw, rounding_kw
+from gridflockd.control.planning.review.proof import Proof
 from gridflockd.control.planning.shedding import shed
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
@@ -66,6 +67,9 @@ class Replanner:
         self._off_target_kw = 0.0
         """How far the last plan of everyone was from the target."""
         self._urgent = False
+        self._proof: Proof | None = None
+        self._unsettled = np.zeros(signals.tree.size, dtype=bool)
+        """The nodes that were touched or loosened since the last full job began."""
 
     @property
     def is_large(self) -> bool:
@@ -114,16 +118,21 @@ class Replanner:
         pressing = self.is_urgent(now) and touched[tree.root]
         full = not self._running and (pending.everyone or not self.is_large or bool(pressing))
         loosened = tree.above(np.array(list(pending.loosened), dtype=np.int64))
-        job = Job(self.snapshot(now), full, touched, loosened, failure)
-        energy.clear_drift(table, table.live() if full else table.dirty)
-        pending.hand_over(full=full)
+        proof, unsettled = None, self._unsettled | touched | loosened
+        if full and self._proof and self.is_large and not pressing and now < pending.afresh_ms:
+            proof = self._proof.beside(unsettled)
+        self._unsettled, afresh = unsettled & (not full), full and proof is None
+        job = Job(self.snapshot(now), full, touched, loosened, failure, proof)
+        energy.clear_drift(table, table.live() if afresh else table.dirty)
+        pending.hand_over(full=full, afresh=afresh)
         self._urgent = False
-        if not full and (
-            pending.changes > _CHANGED_SHARE * table.sessions or self._is_crowd(touched)
-        ):
+        if not full and self._is_crowd(touched):
             self.reconsider_everyone(now)
+        elif pending.changes > _CHANGED_SHARE * table.sessions:
+            pending.review_by(self._next_full_ms)
+            pending.tick(now)
         elif pending.changes:
-            pending.plan_everyone_by(now + _CATCH_UP_MS)
+            pending.review_by(now + _CATCH_UP_MS)
         self._running.append(job)
         return job
 
@@ -148,18 +157,18 @@ class Replanner:
         self._adoption.stop_frozen(outcome, now)
         self._reconcile(job, proposal.rows)
         self._queue.retry_waiting()
-        self._pending.plan_everyone_by(max(proposal.review_ms, now + _CATCH_UP_MS))
+        self._pending.review_by(max(proposal.review_ms, now + _CATCH_UP_MS))
         conditions = job.snapshot.conditions
         off_target_kw = distance_kw(conditions, proposal.summary.fleet_kw)
         if job.full:
-            self._off_target_kw = off_target_kw
+            self._off_target_kw, self._proof = off_target_kw, outcome.proof
             self._next_full_ms = now + _REST_FACTOR * (now - job.snapshot.now)
         elif off_target_kw > self._off_target_kw + rounding_kw(conditions):
             self.reconsider_everyone(now)
         if outcome.error is not None:
             self._pending.plan_everyone_by(now + _RETRY_MS)
         elif not job.full and proposal.crowded_out.any():
-            self._pending.plan_everyone_by(max(self._next_full_ms, now + _RETRY_MS))
+            self._pending.review_by(max(self._next_full_ms, now + _RETRY_MS))
 
     def _outdate_stepped(self, outcome: Outcome) -> None:
         """A device that has made a step during the job must not be given another too soon."""

@@ -20,6 +20,7 @@ from gridflockd.control.base.envelopes import lingering
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.fleet.columns import CLEARED, ENDED, Columns
+from gridflockd.control.planning.review.tally import Tally, tally
 from gridflockd.control.setpoints.reserved import reserved
 from gridflockd.control.setpoints.validity import expiry_ms, renewal_period_ms
 from gridflockd.control.signals.signals import Conditions
@@ -44,10 +45,13 @@ def _broken(load: Curve, room: Curve, tree: SiteTree) -> Flags:
 
 
 class Selection:
-    """Frozen devices keep what they hold and are never planned."""
+    """Frozen devices keep what they hold and are not planned. Kernels run only if `compiled`."""
 
-    def __init__(self, table: Columns, conditions: Conditions, settings: Settings) -> None:
+    def __init__(
+        self, table: Columns, conditions: Conditions, settings: Settings, *, compiled: bool = True
+    ) -> None:
         self._table = table
+        self._compiled = compiled
         self._conditions = conditions
         self._now = now = int(conditions.edges_ms[0])
         self._reaction_ms = reaction_ms = settings.reaction_ms
@@ -116,11 +120,20 @@ class Selection:
         return Leftover(rows, room, expiry_room, others_kw, overloaded, self._departed)
 
     @cached_property
+    def ahead(self) -> Tally:
+        """The plans in force, by row. Only those of movable devices count."""
+        table = self._table
+        return tally(table.pieces.lists(table.target * self.movable), self._conditions.edges_ms)
+
+    @cached_property
     def _movable_kw(self) -> Floats:
-        return self._planned_kw(self.movable.nonzero()[0])
+        return self.ahead.fleet_kw if self._compiled else self._planned_kw(self.movable.nonzero()[0])
 
     def _planned_kw(self, rows: Ints) -> Floats:
-        return self._table.pieces.load(self._table.target[rows]).mean_kw(self._conditions.edges_ms)
+        store, handles = self._table.pieces, self._table.target[rows]
+        if self._compiled:
+            return tally(store.lists(handles), self._conditions.edges_ms).fleet_kw
+        return store.load(handles).mean_kw(self._conditions.edges_ms)
 
     def _coarsen(self, room: Curve, load: Curve) -> Curve:
         """Under a limit that many others share, keep only the least room of each slot."""
