@@ -216,3 +216,13 @@ class Curve:
         moments = self.keys[first - 1 : last] - base
         moments[0] = start
         return moments, self.values[first - 1 : last]
+
+    def steps_of(self, owners: Ints, start: int, end: int) -> tuple[Ints, Ints, Ints]:
+        """As `steps`, one owner after another, and before those the bounds between the owners."""
+        first = self.keys.searchsorted(keys_of(owners, start), side="right") - 1
+        counts = self.keys.searchsorted(keys_of(owners, max(end, start + 1))) - first
+        bounds = np.append(0, counts.cumsum())
+        index = np.arange(bounds[-1]) + (first - bounds[:-1]).repeat(counts)
+        moments = self.keys[index] & FOREVER
+        moments[bounds[:-1]] = start
+        return bounds, moments, self.values[index]

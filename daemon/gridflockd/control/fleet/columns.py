@@ -206,7 +206,8 @@ class Columns:
     shaping_price: Floats = _plan(0.0, COPIED)
     """What reaction times and shortest steps add to the cost of each kWh of the plan."""
     excess: Floats = _plan(np.nan, COPIED)
-    """Its part of what the plans of its circuit cost above their optimum; NaN if not known."""
+    """Its part of what the plans of its circuit cost above their optimum. NaN if that is not
+    known, and inf if a review has left the device behind."""
     plan_id: Ints = _plan(0, STORED)
 
     # What the device has been told, and so may be doing.

@@ -27,6 +27,12 @@ class Outcome:
     proof: Proof | None
     """What a full job has shown, if the next can build on it."""
 
+    @property
+    def leaves_behind(self) -> bool:
+        """Whether a device could get more if more of the others were planned with it."""
+        proposal = self.proposal
+        return bool((proposal.crowded_out & ~np.isfinite(proposal.excess)).any())
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Job:

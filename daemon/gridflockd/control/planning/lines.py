@@ -1,12 +1,13 @@
 """The limits on single lines, in the scheduler's terms."""
 
-from dataclasses import replace
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Floats, Ints, keys_of
+from gridflockd.control.base.curves import HOUR_MS, KW, Curve, Flags, Floats, Ints
 from gridflockd.control.base.phases import (
     ALL_LINES,
     BETWEEN,
@@ -31,44 +32,50 @@ def scheduled_phases(tree: SiteTree, table: Columns, rows: Ints) -> Ints | None:
     return np.where((wiring == UNNAMED) & balanced, ALL_LINES, wiring)
 
 
-def with_lines(
-    sites: dict[str, gridflock.Site],
-    conditions: Conditions,
-    relevant: Flags,
-    devices: gridflock.Devices | None,
-) -> dict[str, gridflock.Site]:
-    """The sites with their voltages, and the `relevant` ones with the room on each line."""
+def line_terms(
+    conditions: Conditions, nodes: Ints, relevant: Flags, devices: gridflock.Devices | None
+) -> dict[int, dict[str, Any]]:
+    """Fields of `gridflock.Site`: voltages, and for the `relevant` nodes the room on each line."""
     tree = conditions.tree
     if not tree.has_lines:
-        return sites
-    terms: list[dict[str, Any]] = [{"voltage_v": v} for v in _voltages(tree, devices).tolist()]
+        return {}
+    voltages = zip(nodes.tolist(), _voltages(tree, devices)[nodes].tolist(), strict=True)
+    terms: dict[int, dict[str, Any]] = {node: {"voltage_v": volts} for node, volts in voltages}
     bounded = tree.bounded.reshape(-1, tree.size) & relevant
-    for node in bounded[CURRENTS.start].nonzero()[0].tolist():
-        terms[node]["limit_a"] = [_amperes(conditions, node, [kind]) for kind in CURRENTS]
     leads = [
         [kind for kind, (high, _) in zip(IMBALANCES, PAIRS, strict=True) if high == line]
         for line in range(len(LINES))
     ]
-    for node in bounded[IMBALANCES.start].nonzero()[0].tolist():
-        terms[node]["imbalance_a"] = [_amperes(conditions, node, kinds) for kinds in leads]
-    named = zip(tree.names, terms, strict=False)
-    return sites | {name: replace(sites[name], **own) for name, own in named}
+    for field, lines in (("limit_a", [[kind] for kind in CURRENTS]), ("imbalance_a", leads)):
+        if len(own := bounded[lines[0][0]].nonzero()[0]):
+            amperes = (_amperes(conditions, own, kinds) for kinds in lines)
+            for node, *rooms in zip(own.tolist(), *amperes, strict=True):
+                terms[node][field] = rooms
+    return terms
 
 
-def _amperes(conditions: Conditions, node: int, kinds: list[int]) -> gridflock.Steps | float:
-    """The least room among these kinds of constraint."""
+def series(bounds: Ints, start_h: Floats, value: Floats) -> list[gridflock.Steps | float]:
+    """The steps between each two bounds, or a number where there is only one."""
+    steps, firsts = gridflock.Steps, value[bounds[:-1]].tolist()
+    return [
+        first if stop - start == 1 else steps(start_h[start:stop], value[start:stop])
+        for first, (start, stop) in zip(firsts, pairwise(bounds.tolist()), strict=True)
+    ]
+
+
+def _amperes(
+    conditions: Conditions, nodes: Ints, kinds: list[int]
+) -> list[gridflock.Steps | float]:
+    """For each node, the least room among these kinds of constraint."""
     tree, room = conditions.tree, conditions.room
     start, end = int(conditions.edges_ms[0]), int(conditions.edges_ms[-1])
-    constraints = [kind * tree.size + node for kind in kinds]
-    moments, least = room.steps(constraints[0], start, end)
-    for other in constraints[1:]:
-        both = np.union1d(moments, room.steps(other, start, end)[0])
-        least = least[moments.searchsorted(both, side="right") - 1]
-        moments, least = both, np.minimum(least, room.at(keys_of(other, both)))
-    amperes = least / (WHOLE * KW / 1000 * tree.supply_v[node])
-    if len(moments) == 1:
-        return float(amperes[0])
-    return gridflock.Steps((moments - start) / HOUR_MS, amperes)
+    pieces = room.pieces()
+    kind, node = np.divmod(pieces.owner, tree.size)
+    rooms = (Curve.of(pieces.owned_by(node)[kind == each]) for each in kinds)
+    least = reduce(lambda one, other: one.combine(other, np.minimum), rooms)
+    bounds, moments, left = least.steps_of(nodes, start, end)
+    voltage_v = tree.supply_v[nodes].repeat(np.diff(bounds))
+    return series(bounds, (moments - start) / HOUR_MS, left / (WHOLE * KW / 1000 * voltage_v))
 
 
 def _voltages(tree: SiteTree, devices: gridflock.Devices | None) -> Floats:

@@ -167,7 +167,7 @@ class Replanner:
             self.reconsider_everyone(now)
         if outcome.error is not None:
             self._pending.plan_everyone_by(now + _RETRY_MS)
-        elif not job.full and proposal.crowded_out.any():
+        elif outcome.leaves_behind:
             self._pending.review_by(max(self._next_full_ms, now + _RETRY_MS))
 
     def _outdate_stepped(self, outcome: Outcome) -> None:

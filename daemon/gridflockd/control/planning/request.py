@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import Columns
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.planning.forecast import Cohorts, look_ahead
-from gridflockd.control.planning.lines import with_lines
+from gridflockd.control.planning.lines import line_terms, series
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.signals.signals import Conditions
 from gridflockd.control.signals.site_terms import ELSEWHERE, export_room_kw, site_terms
@@ -33,22 +35,22 @@ def plan_fleet(
 ) -> gridflock.Schedule:
     """Schedule a fleet whose hours count from the conditions' first edge.
 
-    Sites are numbered in the settings' order. `occupied` may say which nodes have a device at or
-    below them, to save the work of describing the others.
+    `devices` number the sites in the settings' order. `occupied` may say which nodes have a device
+    at or below them. The others are then left out, also from the result.
     """
     tree, edges = conditions.tree, conditions.edges_ms
     relevant = tree.limited if occupied is None else tree.limited & occupied
     terms, billed_kw = site_terms(settings, conditions, occupied)
     conditions = replace(conditions, demand_kw=conditions.demand_kw - billed_kw)
-    sites = {
-        name: gridflock.Site(
-            limit_kw=_site_room(conditions, node) if relevant[node] else np.inf,
-            parent=site.parent,
-            **terms.get(node, {}),
-        )
-        for node, (name, site) in enumerate(settings.sites.items())
-    }
-    sites = with_lines(sites, conditions, relevant, devices)
+    listed = np.arange(tree.root)
+    if occupied is not None:
+        billed = np.array([node for node in terms if node != ELSEWHERE], dtype=np.int64)
+        listed = listed[(occupied | tree.above(billed))[:-1]]
+    lines = line_terms(conditions, listed, relevant, devices)
+    sites = _sites(conditions, listed, terms, lines)
+    if devices is not None and devices.site is not None and len(listed) < tree.root:
+        site = np.asarray(devices.site)
+        devices = replace(devices, site=np.where(site < 0, site, listed.searchsorted(site)))
     if ELSEWHERE in terms:
         sites["/"] = gridflock.Site(**terms[ELSEWHERE])
     horizon = gridflock.Horizon(
@@ -90,12 +92,19 @@ def _room_steps(conditions: Conditions, node: int) -> tuple[Ints, Floats]:
     return moments, np.where(room > UNLIMITED // 2, np.inf, room / KW)
 
 
-def _site_room(conditions: Conditions, node: int) -> gridflock.Steps | float:
+def _sites(
+    conditions: Conditions, nodes: Ints, *terms: Mapping[int, Mapping[str, Any]]
+) -> dict[str, gridflock.Site]:
     """The sites' other demand is already taken off their limits, and counted in the total."""
-    moments, room_kw = _room_steps(conditions, node)
-    if len(moments) == 1:
-        return float(room_kw[0])
-    return gridflock.Steps(_hours(conditions, moments), room_kw)
+    tree, edges = conditions.tree, conditions.edges_ms
+    bounds, moments, room = conditions.room.steps_of(nodes, int(edges[0]), int(edges[-1]))
+    limited = tree.limited[nodes].repeat(np.diff(bounds)) & (room <= UNLIMITED // 2)
+    limits = series(bounds, _hours(conditions, moments), np.where(limited, room / KW, np.inf))
+    site, sites = gridflock.Site, {}
+    for node, parent, limit in zip(nodes.tolist(), tree.parent[nodes].tolist(), limits, strict=True):
+        own = {key: value for each in terms for key, value in each.get(node, {}).items()}
+        sites[tree.names[node]] = site(limit, tree.name(parent), **own)
+    return sites
 
 
 def _fleet_limit(conditions: Conditions) -> gridflock.Steps:

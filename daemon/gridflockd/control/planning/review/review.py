@@ -26,8 +26,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 WIDEST_GAP = 1e-3
 _MENDED_GAP = 0.75 * WIDEST_GAP
 """What mending aims at, since it cannot gain all that a circuit is from its optimum."""
-import os
-_MOVED_SHARE = float(os.environ.get("MV",0.03))
+_MOVED_SHARE = 0.03
 """Of a device's cost. Less comes of the optimum's filling the seconds between handovers."""
 _DENIED_KWH, _CRUMB_KWH = 0.25, 0.01
 """The needless shortfall that can wait, and that near the end is not worth a plan."""
@@ -44,6 +43,7 @@ class _Compared:
     fleet_kw: Floats
     excess: Floats
     behind: Flags
+    denied: Flags
     denied_kwh: Floats
     """The shortfall that the optimum does without."""
 
@@ -117,7 +117,7 @@ class Review:
         table, tree, movable = self._table, self._tree, self._selection.movable
         if tree.limited[tree.root]:  # Only its optimum has the levels.
             return movable
-        changed = planned | np.isnan(table.excess)
+        changed = planned | ~np.isfinite(table.excess)
         changed |= table.closes_ms > self._proof.holds_until_ms(self._edges, self._price)
         if self._proof.base + table.excess.sum(where=movable & ~changed) > _MENDED_GAP * self._size:
             changed |= table.excess != 0
@@ -141,11 +141,14 @@ class Review:
         denied_kwh = np.maximum(shortfall_kwh - optimum.result.shortfall_kwh, 0)
         denied_kwh *= ~optimum.stages.needs.overdue
         tolerated_kwh = np.where(self._ending[rows], _CRUMB_KWH, _DENIED_KWH)
-        behind = optimum.behind(plans) | (denied_kwh > tolerated_kwh)
-        return _Compared(proposal, actual.fleet_kw, excess, behind, denied_kwh)
+        behind, denied = optimum.behind(plans), denied_kwh > tolerated_kwh
+        return _Compared(proposal, actual.fleet_kw, excess, behind | denied, denied, denied_kwh)
 
     def _to_mend(self, optimum: Optimum, rows: Ints, compared: _Compared, known: float) -> Flags:
-        """All in a circuit that leaves a device behind, and some in those that cost too much."""
+        """Those that the optimum moves, where a circuit costs too much or leaves a device behind.
+
+        If it denies a device energy, or such mending has not helped, all in the circuit.
+        """
         top = self._tree.top[self._table.node[rows]]
         circuit = np.where(top >= 0, top, self._tree.size + np.arange(len(rows)))
         excess = np.bincount(circuit, compared.excess)
@@ -155,8 +158,10 @@ class Review:
             mended = (excess[order].cumsum() - excess[order]) / self._size
             dear[order] = (gap - mended > _MENDED_GAP) & (excess[order] > 0)
         moved = abs(compared.excess) > _MOVED_SHARE * abs(optimum.best.cost).mean()
-        behind = np.bincount(circuit, compared.behind) > 0
-        return np.asarray((dear[circuit] & moved) | behind[circuit])
+        dear |= np.bincount(circuit, compared.behind) > 0
+        again = compared.behind & (self._table.excess[rows] == np.inf)
+        whole = np.bincount(circuit, compared.denied | again) > 0
+        return np.asarray((dear[circuit] & moved) | compared.behind | whole[circuit])
 
     def _unchanged(self, leftover: Leftover, known: float) -> Proposal:
         nothing = hold_at_zero(self._snapshot, leftover)
@@ -198,7 +203,7 @@ class Review:
             ),
             review_ms=proposal.review_ms,
             shaping_price=filled(self._table.shaping_price[rows], proposal.shaping_price),
-            excess=np.where(compared.behind, np.nan, compared.excess),
+            excess=np.where(compared.behind, np.inf, compared.excess),
         )
 
 
