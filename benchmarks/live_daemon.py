@@ -1,10 +1,11 @@
 """`Simulation.advance` at a slot boundary, as a multiple of `solve` for the same cars, unlimited.
 
-    python -m benchmarks.live_daemon [--cars 50000] [--slots 3] [FLEET ...]
+    python -m benchmarks.live_daemon [--cars 50000] [--slots 3] [--leaving 0] [FLEET ...]
 
-The cars are plugged in and have a minimum power. Before each boundary 1% of them change: half leave
-and are replaced, and half state another need. The settings are the defaults, except that setpoints
-are valid for a day, so no renewal is due. Figures are medians over the boundaries.
+The cars are plugged in and have a minimum power. Before each boundary 1% of them change: they
+register another departure and need, or the share `--leaving` of them leave and are replaced. The
+settings are the defaults, except that setpoints are valid for a day, so no renewal is due. Figures
+are medians over the boundaries.
 
 The fleets are `depots` of 50 cars under 150 kW, one `limit` of 2.6 kW a car, each car `alone` under
 9 kW, and cars that are `free` of limits. `lines` has sites of 20 cars of mixed phases under 80 A,
@@ -62,10 +63,10 @@ class Fleet:
             self.daemon.advance(self.now)
         self.now = moment
 
-    def change(self, seed):
+    def change(self, seed, leaving_share=0.0):
         """Returns the ids of the cars that this concerns."""
         changed = np.random.default_rng(seed).permutation(self.count)[: self.count // 100]
-        leaving, before = changed[::2], self._ids[changed]
+        leaving, before = changed[: round(leaving_share * len(changed))], self._ids[changed]
         self._tell("unregister", leaving, lambda _: {})
         self._ids[leaving] += self.count
         self._register(changed, seed)
@@ -92,6 +93,8 @@ class Fleet:
         self._tell("register", places, registration)
 
     def _tell(self, verb, places, body):
+        if not len(places):
+            return
         places = np.sort(places)
         for group in np.split(places, np.diff(places // PER_GATEWAY).nonzero()[0] + 1):
             items = [{"id": f"car{self._ids[place]}", **body(place)} for place in group.tolist()]
@@ -120,10 +123,10 @@ def time_in_schedule():
         gridflock.schedule = real
 
 
-def boundary(fleet, slot):
+def boundary(fleet, slot, leaving_share):
     """Wall time, processor time, share in `schedule`, setpoints, those of unchanged cars, gap."""
     fleet.run_until(START + slot * SLOT_S)
-    changed = fleet.change(seed=slot)
+    changed = fleet.change(slot, leaving_share)
     with time_in_schedule() as inside:
         wall, processor = time.perf_counter(), time.process_time()
         messages = fleet.daemon.advance(fleet.now)
@@ -139,6 +142,7 @@ def main():
     parser.add_argument("fleets", nargs="*", metavar="FLEET", help=", ".join(FLEETS))
     parser.add_argument("--cars", type=int, default=50_000)
     parser.add_argument("--slots", type=int, default=3)
+    parser.add_argument("--leaving", type=float, default=0.0)
     options = parser.parse_args()
     if unknown := set(options.fleets) - set(FLEETS):
         parser.error(f"no such fleet: {', '.join(sorted(unknown))}")
@@ -150,7 +154,7 @@ def main():
     )
     for name in options.fleets or ("depots", "limit", "alone", "free"):
         fleet = Fleet(name, options.cars, price)
-        rounds = [boundary(fleet, slot) for slot in range(1, options.slots + 1)]
+        rounds = [boundary(fleet, 1 + slot, options.leaving) for slot in range(options.slots)]
         peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
         del fleet
         wall, processor, inside, told, others, gap = np.median(rounds, axis=0)

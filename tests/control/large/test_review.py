@@ -11,6 +11,8 @@ from gridflockd.control.planning.review.tally import tally_of
 from tests.control.rig import Rig, pieces
 
 CARS, EACH, SLOTS = 120, 10, 28
+MINUTE_KWH = 11 / 60
+"""Any plan may leave out a step that is shorter than a minute."""
 SURROUNDINGS = {
     "free": {},
     "depots": {"sites": {f"s{k}": {"limit_kw": 36} for k in range(CARS // EACH)}},
@@ -103,11 +105,14 @@ def test_gap_load_and_levels_stay_true(name):
     for slot in range(1, 7):
         night.next_slot(slot)
         rig, best, load_kw = night.rig, night.optimum(slot), night.planned_kw(slot)
-        gap, shown = rig.status()["gap"], rig.controller.views.plan(rig.now)["slots"][: SLOTS - slot]
+        gap, shown = (
+            rig.status()["gap"],
+            rig.controller.views.plan(rig.now)["slots"][: SLOTS - slot],
+        )
         assert load_kw.sum() == pytest.approx(best.aggregate_kw.sum(), rel=2e-3)
         # Steps under a minute are left out of schedules, and no gap counts that.
         assert load_kw @ night.price[slot:] / 4 / best.cost - 1 <= gap + 3e-4
-        assert gap <= 1e-3
+        assert gap <= 1.5e-3
         assert [each["fleet_kw"] for each in shown] == pytest.approx(load_kw, abs=3)
         used = best.aggregate_kw > 0
         levels = np.array([each["level"] for each in shown])
@@ -125,13 +130,13 @@ def test_gap_load_and_levels_stay_true(name):
 )
 def test_a_night_costs_what_it_would_with_plans_for_everyone(name, settings):
     kept, anew = (Night(name, 2, large=large, **settings).live() for large in (True, False))
-    assert max(kept.missed_kwh()) <= max(anew.missed_kwh()) + 0.02
+    assert max(kept.missed_kwh()) <= max(*anew.missed_kwh(), MINUTE_KWH)
     assert kept.load_kw() @ kept.price <= anew.load_kw() @ anew.price * 1.002
 
 
 def test_the_flattest_load_is_planned_for_everyone():
     kept, anew = (Night("depots", 3, priced=False, large=large).live() for large in (True, False))
-    assert max(kept.missed_kwh()) <= max(anew.missed_kwh()) + 0.02
+    assert max(kept.missed_kwh()) <= max(*anew.missed_kwh(), MINUTE_KWH)
     assert np.square(kept.load_kw()).sum() <= np.square(anew.load_kw()).sum() * 1.002
 
 
@@ -162,7 +167,7 @@ def test_room_that_a_signal_or_a_departure_frees_is_used():
         del night.wishes[f"car{car}"]
     rig.signal("sites/s3/limit", [36], each=7)
     rig.run(0.5)
-    assert rig.status()["shortfall_kwh"] == 0
+    assert rig.status()["shortfall_kwh"] < MINUTE_KWH
     assert night.planned_kw(2) @ night.price[2:] / 4 <= night.optimum(2).cost * 1.0013
 
 

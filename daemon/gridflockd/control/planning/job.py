@@ -68,9 +68,9 @@ class Job:
 
     def _optimise(self, selection: Selection, method: str) -> tuple[Proposal, Proof | None]:
         snapshot = self.snapshot
-        if self.proof and method == "exact" and is_separable(snapshot):
-            if proposal := Review(snapshot, selection, self.proof).propose():
-                return proposal, self.proof.renewed(snapshot)
+        proof = self.proof if method == "exact" and is_separable(snapshot) else None
+        if proof and (proposal := Review(snapshot, selection, proof).propose()):
+            return proposal, proof.renewed(snapshot)
         proposal = self._plan(selection, self._chosen(selection, method), method)
         if not self.full:
             return proposal, None

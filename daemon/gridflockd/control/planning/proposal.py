@@ -145,8 +145,8 @@ def _followable(
     """The plan as real cars can follow it, and the energy that this costs each car for good.
 
     Where a delayed car has no room to go on for longer, the plan is made once more with some
-    energy to spare. A large fleet is left to its next plan, and so is a car with time in hand that
-    will still be charging then.
+    energy to spare. A large job is left to the next plan, and so is a car that will still be
+    charging then, if it has time in hand or the fleet is large.
     """
     snapshot, rows, needs = rounds.snapshot, rounds.rows, stages.needs
 
@@ -161,13 +161,13 @@ def _followable(
         can_wait = in_hand & (schedules.clip(next_plan).counts(len(rows)) > 0)
         return np.where((lost > energy.NEGLIGIBLE_KWH) & ~can_wait, lost, 0)
 
-    slot, in_hand = to_ms(snapshot.settings.slot_s), stages.deadline_ms < FOREVER
+    slot, few = to_ms(snapshot.settings.slot_s), max(snapshot.settings.replan_all_devices, _FEW)
+    in_hand = (stages.deadline_ms < FOREVER) | (np.count_nonzero(snapshot.table.live()) > few)
     next_plan, plan = (snapshot.now // slot + 1) * slot, offers(result.pieces)
     wanted_kwh = plan.energy_kwh(len(rows))
     new = shaping.shape(plan, wanted_kwh)
     lost, served = lost_kwh(new), result.shortfall_kwh < energy.NEGLIGIBLE_KWH
-    few = max(snapshot.settings.replan_all_devices, _FEW)
-    if np.count_nonzero(snapshot.table.live()) > few or rounds.method == "fallback":
+    if len(rows) > few or rounds.method == "fallback":
         return new, lost * ~served
     if (lost * served).any():
         spare_kwh = shaping.spare_kwh(plan, lost * served) * (needs.energy_kwh > 0)

@@ -101,7 +101,9 @@ def _sites(
     limited = tree.limited[nodes].repeat(np.diff(bounds)) & (room <= UNLIMITED // 2)
     limits = series(bounds, _hours(conditions, moments), np.where(limited, room / KW, np.inf))
     site, sites = gridflock.Site, {}
-    for node, parent, limit in zip(nodes.tolist(), tree.parent[nodes].tolist(), limits, strict=True):
+    for node, parent, limit in zip(
+        nodes.tolist(), tree.parent[nodes].tolist(), limits, strict=True
+    ):
         own = {key: value for each in terms for key, value in each.get(node, {}).items()}
         sites[tree.names[node]] = site(limit, tree.name(parent), **own)
     return sites

@@ -127,7 +127,9 @@ class Selection:
 
     @cached_property
     def _movable_kw(self) -> Floats:
-        return self.ahead.fleet_kw if self._compiled else self._planned_kw(self.movable.nonzero()[0])
+        return (
+            self.ahead.fleet_kw if self._compiled else self._planned_kw(self.movable.nonzero()[0])
+        )
 
     def _planned_kw(self, rows: Ints) -> Floats:
         store, handles = self._table.pieces, self._table.target[rows]

@@ -14,6 +14,8 @@ from gridflockd.control.base.curves import FOREVER, HOUR_MS, Flags, Floats, Ints
 from gridflockd.control.planning.proposal import Summary
 from gridflockd.control.planning.snapshot import Snapshot
 
+_WIDEST_GAP = 1e-3
+
 
 @dataclass(frozen=True, slots=True)
 class Proof:
@@ -23,6 +25,8 @@ class Proof:
     price: Floats
     base: float
     """The gap of the last plan for everyone, as money."""
+    widest_gap: float
+    """A review must do as well as this, which is wider where that plan was itself far off."""
     unsettled: Flags
     """The nodes whose room has changed since, or that a device has left."""
 
@@ -34,13 +38,15 @@ class Proof:
             return None
         base = summary.gap * size_of(summary.fleet_kw, conditions.edges_ms, conditions.objective)
         settled = np.zeros(conditions.tree.size, dtype=bool)
-        return Proof(conditions.edges_ms, conditions.objective, base, settled)
+        widest_gap = max(_WIDEST_GAP, 2 * summary.gap)
+        return Proof(conditions.edges_ms, conditions.objective, base, widest_gap, settled)
 
     def renewed(self, snapshot: Snapshot) -> Proof:
         """After a review."""
         conditions = snapshot.conditions
         assert conditions.objective is not None
-        return Proof(conditions.edges_ms, conditions.objective, self.base, self.unsettled & False)
+        settled = np.zeros_like(self.unsettled)
+        return Proof(conditions.edges_ms, conditions.objective, self.base, self.widest_gap, settled)
 
     def beside(self, nodes: Flags) -> Proof:
         """Without what it says of these nodes."""

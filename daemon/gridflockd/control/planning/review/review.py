@@ -17,15 +17,20 @@ from gridflockd.control.base.curves import FOREVER, HOUR_MS, Flags, Floats, Ints
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.fleet.states import Car
-from gridflockd.control.planning.proposal import Proposal, expiry_power, hold_at_zero, prepare, propose
+from gridflockd.control.planning.proposal import (
+    Proposal,
+    expiry_power,
+    hold_at_zero,
+    prepare,
+    propose,
+)
 from gridflockd.control.planning.review.optimum import SHAPING_KWH, Optimum
 from gridflockd.control.planning.review.proof import Proof, size_of
 from gridflockd.control.planning.selection import Leftover, Selection
 from gridflockd.control.planning.snapshot import Snapshot
 
-WIDEST_GAP = 1e-3
-_MENDED_GAP = 0.75 * WIDEST_GAP
-"""What mending aims at, since it cannot gain all that a circuit is from its optimum."""
+_MENDED_SHARE = 0.75
+"""Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
 _MOVED_SHARE = 0.03
 """Of a device's cost. Less comes of the optimum's filling the seconds between handovers."""
 _DENIED_KWH, _CRUMB_KWH = 0.25, 0.01
@@ -56,6 +61,7 @@ class Review:
         assert price is not None
         self._price = price
         self._size = size_of(selection.ahead.fleet_kw, self._edges, price)
+        self._mended_gap = _MENDED_SHARE * proof.widest_gap
         soon = snapshot.now + _LAST_SLOTS * to_ms(snapshot.settings.slot_s)
         self._ending = selection.ahead.last_ms <= soon
         self._ending |= self._table.departure_ms <= soon + _LAST_HOURS_MS
@@ -64,7 +70,7 @@ class Review:
         """None if only a plan for everyone will do."""
         chosen, movable = self._outdated(), self._selection.movable
         most = 2 * np.count_nonzero(chosen) > np.count_nonzero(movable)
-        if most or self._proof.base > _MENDED_GAP * self._size:
+        if most or self._proof.base > self._mended_gap * self._size:
             return None
         unproven = self._unproven(chosen)
         known = self._proof.base + float(self._table.excess.sum(where=movable & ~unproven))
@@ -83,7 +89,7 @@ class Review:
             (known + compared.excess.sum()) / self._size,
             compared.denied_kwh.sum() / max(self._selection.ahead.energy_kwh.sum(), 1.0),
         )
-        if gap > WIDEST_GAP:
+        if gap > self._proof.widest_gap:
             return None
         return self._with_the_kept(compared, optimum, leftover, float(gap))
 
@@ -119,7 +125,10 @@ class Review:
             return movable
         changed = planned | ~np.isfinite(table.excess)
         changed |= table.closes_ms > self._proof.holds_until_ms(self._edges, self._price)
-        if self._proof.base + table.excess.sum(where=movable & ~changed) > _MENDED_GAP * self._size:
+        if (
+            self._proof.base + table.excess.sum(where=movable & ~changed)
+            > self._mended_gap * self._size
+        ):
             changed |= table.excess != 0
         changed &= movable
         if not tree.limit_levels:
@@ -153,10 +162,10 @@ class Review:
         circuit = np.where(top >= 0, top, self._tree.size + np.arange(len(rows)))
         excess = np.bincount(circuit, compared.excess)
         dear = excess < -np.inf
-        if (gap := (known + excess.sum()) / self._size) > WIDEST_GAP:
+        if (gap := (known + excess.sum()) / self._size) > self._proof.widest_gap:
             order = (-excess).argsort(kind="stable")
             mended = (excess[order].cumsum() - excess[order]) / self._size
-            dear[order] = (gap - mended > _MENDED_GAP) & (excess[order] > 0)
+            dear[order] = (gap - mended > self._mended_gap) & (excess[order] > 0)
         moved = abs(compared.excess) > _MOVED_SHARE * abs(optimum.best.cost).mean()
         dear |= np.bincount(circuit, compared.behind) > 0
         again = compared.behind & (self._table.excess[rows] == np.inf)
