@@ -136,6 +136,25 @@ def test_connectors_are_devices_of_their_own(make, version):
     assert rig.device("twin:1") and not rig.device("twin:2")
 
 
+def test_one_phase_cars_on_rotated_stations_get_a_line_each(make, version):
+    class Ammeter(Charger):
+        def samples(self, car):
+            amperes = {"L1": self.amperes(car), "L2": 0, "L3": 0}
+            lines = [self.sample("Current.Import", a, phase=line) for line, a in amperes.items()]
+            return super().samples(car) + lines
+
+    settings = garage("a", "b") | {"sites": {"garage": {"limit_a": 16}}}
+    settings["stations"]["b"]["phases"] = ["L2", "L3", "L1"]
+    rig = make(version, settings)
+    chargers = [rig.add(name, Ammeter) for name in "ab"]
+    for charger in chargers:
+        charger.plug(phases=1)
+        rig.wish(f"{charger.name}:1", hours=3, energy_kwh=30)
+    rig.run(HOUR)
+    assert [each.amperes(each.cars[1]) for each in chargers] == [16, 16]
+    assert rig.peak_a() <= 16
+
+
 def test_a_dc_station_gets_watts_and_reports_its_state_of_charge(make, version):
     class Direct(Charger):
         least_a = 0

@@ -266,6 +266,7 @@ def test_a_station_that_accepts_and_does_not_obey_has_its_draw_reserved(make, ve
 def test_a_station_that_sends_no_readings_is_asked_and_taken_to_follow_its_setpoint(make, version):
     rig = make(version, garage("a"))
     charger = rig.add("a", type("Mute", (Charger,), {"interval_s": 1e9}))
+    charger.TriggerMessage = lambda payload: {"status": "Accepted"}
     car = charger.plug()
     rig.wish("a:1", hours=3, energy_kwh=11, charge_now=True)
     rig.run(HOUR / 2)

@@ -20,7 +20,6 @@ RESEND_S = 10.0
 LONGEST_RESEND_S = 80.0
 # A backlog of readings would pass the daemon's limit on the rate, and its last would be refused.
 READING_GAP_S = 0.25
-QUIET_S = 150.0
 WAKING_KWH = 0.2
 
 _REFRESH_S = 600.0
@@ -185,15 +184,19 @@ class Report:
         if self._context.offline_since is not None or not transaction.limits:
             self._drawn_at = now
             return NEVER
-        if now >= self._drawn_at + QUIET_S:
+        quiet_s = self._context.settings.silence_minutes * 30
+        if now >= self._drawn_at + quiet_s:
             power_kw = self._assumed_kw(now)
             self._drawn_kwh += power_kw * (now - self._drawn_at) / 3600
             self._drawn_at = now
             self._send_reading(now, power_kw=power_kw)
-        return self._drawn_at + QUIET_S
+        return self._drawn_at + quiet_s
 
     def _assumed_kw(self, now: float) -> float:
-        """A connected station that is quiet draws its limit, or what it last drew under that."""
+        """A connected station that is quiet draws its limit, or what it last drew under that.
+
+        The daemon is told so before it would take the station for silent.
+        """
         transaction, meter = self._transaction, self._transaction.meter
         if self._context.state.statuses.get(str(transaction.connector)) in _NOT_DRAWING:
             return 0.0

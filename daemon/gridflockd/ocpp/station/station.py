@@ -20,6 +20,7 @@ from gridflockd.ocpp.wire.frames import Answer, Call, Failure, Garbled, Result, 
 log = logging.getLogger(__name__)
 
 TRIGGER_AFTER_S = 1.5 * READING_INTERVAL_S
+TRIGGER_AFTER_REFUSAL_S = 3600.0
 _EARLY_NEEDS_S = 300.0
 
 
@@ -44,6 +45,7 @@ class Station:
         self._calls = Calls(lambda call: context.send("station", call))
         self._early_needs: dict[int, tuple[Needs, float]] = {}
         self._unexplained: set[int] = set()
+        self._trigger_after_s = TRIGGER_AFTER_S
 
     @property
     def is_busy(self) -> bool:
@@ -110,7 +112,7 @@ class Station:
         if self.setup:
             if self._calls.is_free:
                 self._calls.make(self._next_request(self.setup, running, now), now)
-            triggers = (_trigger_due(each) for each in running)
+            triggers = (self._trigger_due(each) for each in running)
             due += [self.setup.due(now), self._calls.deadline, *(at for at in triggers if at > now)]
         due += [each.steering.step(self._setpoint(each), now) for each in running]
         return min(due, default=NEVER)
@@ -209,19 +211,23 @@ class Station:
     def _trigger(self, running: list[Charge], now: float) -> Request | None:
         """Ask for a reading where none comes, or where a car charges with no known transaction."""
         for charge in running:
-            if now >= _trigger_due(charge):
+            if now >= self._trigger_due(charge):
                 charge.triggered_at = now
                 self._unexplained.add(charge.transaction.connector)
         if not self._unexplained:
             return None
         order = self.context.dialect.trigger_reading(self._unexplained.pop())
-        return Request(order, timeout_s=QUESTION_TIMEOUT_S)
+        return Request(order, self._triggered, QUESTION_TIMEOUT_S)
+
+    def _triggered(self, answer: Answer | None, now: float) -> None:
+        accepted = self.context.dialect.is_accepted(answer)
+        self._trigger_after_s = TRIGGER_AFTER_S if accepted else TRIGGER_AFTER_REFUSAL_S
+
+    def _trigger_due(self, charge: Charge) -> float:
+        heard_at = charge.transaction.meter.heard_at or 0.0
+        return max(heard_at, charge.triggered_at) + self._trigger_after_s
 
 
 def _can_be_steered(transaction: Transaction) -> bool:
     session = transaction.session
     return transaction.ended_at is None and (session.registered or session.part > 0)
-
-
-def _trigger_due(charge: Charge) -> float:
-    return max(charge.transaction.meter.heard_at or 0.0, charge.triggered_at) + TRIGGER_AFTER_S
