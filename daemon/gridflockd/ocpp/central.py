@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 GATEWAY = "ocpp"
 """Every process is the same gateway, so that a station may come back to any."""
 
-_VERBS: tuple[Verb, ...] = ("register", "meter", "confirm", "unregister")
+VERBS: tuple[Verb, ...] = ("register", "meter", "confirm", "unregister")
 _AFTER_ERROR_S = 10.0
 
 
@@ -235,9 +235,9 @@ def gateway_messages(outputs: Iterable[Output]) -> list[Message]:
     """The items for the daemon, each kind in as few messages as can be."""
     items: dict[str, list[bytes]] = defaultdict(list)
     for output in outputs:
-        if output.to in _VERBS:
+        if output.to in VERBS:
             items[output.to].append(orjson.dumps(output.body))
-    return [each for verb in _VERBS for each in bundle(f"gateways/{GATEWAY}/{verb}", items[verb])]
+    return [each for verb in VERBS for each in bundle(f"gateways/{GATEWAY}/{verb}", items[verb])]
 
 
 def _awaiting_history(station: Station) -> list[state.Transaction]:

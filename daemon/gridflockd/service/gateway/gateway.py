@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from gridflockd.address import Address
 from gridflockd.mqtt.broker import Broker
 from gridflockd.ocpp.admission import Admission
-from gridflockd.ocpp.central import CentralSystem, gateway_messages
+from gridflockd.ocpp.central import CentralSystem
 from gridflockd.ocpp.server import Server
 from gridflockd.ocpp.upstreams import Upstreams, upstream_urls
 from gridflockd.service.clock import ManualClock
@@ -130,7 +130,7 @@ class Gateway:
                 self._upstreams.send(station, body)
             elif to == "dial":
                 self._upstreams.dial(station, body)
-        self._messenger.publish(gateway_messages(outputs))
+        self._messenger.publish(outputs)
         if self._central.has_changes:
             self._keeper.wake.set()
 

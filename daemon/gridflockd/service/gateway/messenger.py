@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable
 from gridflockd.mqtt.broker import ANSWER_TIMEOUT_S, Broker, BrokerError
 from gridflockd.mqtt.link import Delivery, Link, connect
 from gridflockd.mqtt.send_queue import SendQueue
-from gridflockd.ocpp.central import GATEWAY, CentralSystem
-from gridflockd.protocol.messages import Message
+from gridflockd.ocpp.central import GATEWAY, VERBS, CentralSystem, gateway_messages
+from gridflockd.ocpp.station.context import Output
 from gridflockd.service.context import Context
 from gridflockd.service.preflight import client_id
 
@@ -35,6 +35,8 @@ class Messenger:
         self._topics = f"{context.config.prefix}/gateways/{GATEWAY}"
         self._queue = SendQueue(lambda: True)
         self._echoed = asyncio.Event()
+        self._gathered: list[Output] = []
+        self._sending = False
         self._sync_at: float | None = None
         self.heard = 0
 
@@ -42,9 +44,15 @@ class Messenger:
     def is_connected(self) -> bool:
         return self._queue.is_connected
 
-    def publish(self, messages: Iterable[Message]) -> None:
-        for topic, payload, _ in messages:
-            self._put(f"{self._context.config.prefix}/{topic}", payload)
+    def publish(self, outputs: Iterable[Output]) -> None:
+        """Items gather while a message is unconfirmed, so a slow broker gets fewer and larger."""
+        if self.is_connected:
+            self._gathered += (each for each in outputs if each.to in VERBS)
+        if self._gathered and not self._sending:
+            outputs, self._gathered, self._sending = self._gathered, [], True
+            for topic, payload, _ in gateway_messages(outputs):
+                self._put(f"{self._context.config.prefix}/{topic}", payload)
+            self._queue.then(self._send_more)
 
     async def round_trip(self) -> None:
         """Wait until the broker has all that was sent, and has delivered all that it had."""
@@ -53,7 +61,9 @@ class Messenger:
         await self._echoed.wait()
 
     async def sent(self) -> None:
-        await self._queue.confirmation()
+        while (self._sending or self._gathered) and self.is_connected:
+            await self._queue.confirmation()
+            await asyncio.sleep(0)
 
     async def run(self) -> None:
         name = f"{client_id(self._context.config)}-ocpp-{secrets.token_hex(4)}"
@@ -83,7 +93,12 @@ class Messenger:
             raise BrokerError("the broker has not confirmed a message")
         finally:
             queue.detach()
+            self._gathered.clear()
             self._central.forget_setpoints()
+
+    def _send_more(self) -> None:
+        self._sending = False
+        asyncio.get_running_loop().call_soon(self.publish, ())
 
     def _put(self, topic: str, payload: bytes) -> None:
         self._queue.put(topic, payload, False, lambda topic, payload: None)

@@ -1,6 +1,7 @@
 """Settings of the interpreter and the allocator, for a process that is the daemon alone."""
 
 import ctypes
+import gc
 import platform
 import sys
 
@@ -8,12 +9,16 @@ import sys
 # compiles, it waits this long each time to get it back; the default is 5 ms.
 SWITCH_INTERVAL_S = 0.0005
 
+# Thousands of connections are a million objects, which each full collection walks.
+GC_THRESHOLDS = (20_000, 20, 20)
+
 # Options of mallopt(3).
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 def tune_process() -> None:
     """Call this before any thread starts."""
+    gc.set_threshold(*GC_THRESHOLDS)
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     if platform.libc_ver()[0] == "glibc":
         _keep_freed_memory()
