@@ -1,9 +1,9 @@
 """Many OCPP stations on one `gridflock run --ocpp`, on loopback, with SQLite and its own broker.
 
-python -m benchmarks.stations [--stations 5000] [--seconds 60] [--starts 10]
+python -m benchmarks.stations [--stations 5000] [--ramp 100] [--seconds 30] [--starts 10]
 
-Every station connects and starts a transaction. Then all report each minute, while `--starts` cars
-a second are replaced. The time is from sending a start to receiving its planned profile.
+`--ramp` stations a second connect and start a transaction. Then all report each minute, while
+`--starts` cars a second are replaced. The time is from sending a start to its planned profile.
 """
 
 import argparse
@@ -26,7 +26,6 @@ from tests.support.servers import free_port
 READING_S = 60
 PER_SITE = 50
 SITE_LIMIT_A = 400
-ARRIVALS_PER_SECOND = 200
 PATIENCE_S = 120
 ON_TIME_S = 2
 
@@ -144,8 +143,8 @@ async def measure(daemon: DaemonProcess, url: str, options: argparse.Namespace) 
     pid = daemon.process.pid
     busy_s = cpu_s(pid)
     everyone = (switch_on(number) for number in range(options.stations))
-    stations, first_s = zip(*await at_a_rate(everyone, ARRIVALS_PER_SECOND), strict=True)
-    print(f"Starts while connecting, {ARRIVALS_PER_SECOND} a second: {describe(first_s)}")
+    stations, first_s = zip(*await at_a_rate(everyone, options.ramp), strict=True)
+    print(f"Starts while connecting, {options.ramp:g} a second: {describe(first_s)}")
     each_ms = 1000 * (cpu_s(pid) - busy_s) / len(stations)
     print(f"Processor time to connect a station and start it: {each_ms:.1f} ms")
     await asyncio.sleep(5)
@@ -167,7 +166,8 @@ async def measure(daemon: DaemonProcess, url: str, options: argparse.Namespace) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stations", type=int, default=5000)
-    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--seconds", type=float, default=30)
+    parser.add_argument("--ramp", type=float, default=100)
     parser.add_argument("--starts", type=float, default=10)
     options = parser.parse_args()
     random.seed(0)

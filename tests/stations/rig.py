@@ -74,9 +74,9 @@ class Rig:
         self.settle()
         return self.send(f"wishes/{device}", wish | leaves)[0]
 
-    def prices(self, *hourly):
-        edges = [format_time(self.now + hour * HOUR) for hour in range(len(hourly) + 1)]
-        steps = zip(edges, edges[1:], hourly, strict=False)
+    def prices(self, *prices, step_s=HOUR):
+        edges = [format_time(self.now + step * step_s) for step in range(len(prices) + 1)]
+        steps = zip(edges, edges[1:], prices, strict=False)
         self.send("signals/price", [{"start": s, "end": e, "value": v} for s, e, v in steps])
 
     def run(self, seconds):

@@ -10,17 +10,16 @@ from stations.rig import HOUR, garage
 
 
 def charges_as_planned(make, version, kind, **station):
-    """6 kWh in the cheap second hour, counted right, beside nothing degraded."""
+    """2 kWh in the cheap second quarter of an hour, counted right, beside nothing degraded."""
     rig = make(version, garage("a", **station) | {"departure_margin_minutes": 0})
     charger = rig.add("a", kind)
-    rig.prices(0.3, 0.1, 0.3, 0.3)
+    rig.prices(0.3, 0.1, *[0.3] * 40, step_s=900)
     car = charger.plug()
-    rig.run(10)
-    rig.wish("a:1", hours=3, energy_kwh=6)
-    rig.run(HOUR - 120)
+    rig.wish("a:1", hours=1, energy_kwh=2)
+    rig.run(890)
     assert car.taken_kwh == 0
-    rig.run(HOUR + 600)
-    assert car.taken_kwh == pytest.approx(6, abs=0.15)
+    rig.run(1100)
+    assert car.taken_kwh == pytest.approx(2, abs=0.1)
     assert rig.device("a:1")["delivered_kwh"] == pytest.approx(car.taken_kwh, abs=0.15)
     assert rig.reasons() == "" and rig.health("a")["problems"] == []
     charger.unplug()

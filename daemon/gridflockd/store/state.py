@@ -14,16 +14,17 @@ from gridflockd.control.base.outputs import Finished, Record
 from gridflockd.store import text
 from gridflockd.store.database import DEADLINE_S, LONG_DEADLINE_S, Database
 from gridflockd.store.lease import fence
+from gridflockd.store.rows import execute_for_rows
 from gridflockd.store.schema import history, journal, records
 
 CHUNK_ROWS = 5_000
 _FEWEST_ROWS_PER_SECOND = 500
 
 # Records are the bulk of all writes, so they go to the driver directly: Postgres takes whole
-# columns in one statement, and SQLite takes plain tuples.
+# columns in one statement, and SQLite takes many rows.
 _UPSERT = "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value"
-_PUT_ROWS = f"INSERT INTO records (kind, key, value) VALUES (?, ?, ?) {_UPSERT}"
-_DELETE_ROWS = "DELETE FROM records WHERE kind = ? AND key = ?"
+_PUT_ROWS = f"INSERT INTO records (kind, key, value) VALUES {{}} {_UPSERT}"
+_DELETE_ROWS = "DELETE FROM records WHERE (kind, key) IN (SELECT * FROM (VALUES {}))"
 _PUT_COLUMNS = (
     "INSERT INTO records (kind, key, value)"
     f" SELECT * FROM unnest(%b::text[], %b::text[], %b::text[]) {_UPSERT}"
@@ -134,7 +135,7 @@ class Store:
             if self._database.is_postgres:
                 connection.exec_driver_sql(by_columns, tuple(map(list, zip(*chunk, strict=True))))
             else:
-                connection.exec_driver_sql(by_rows, chunk)
+                execute_for_rows(connection, by_rows, chunk)
 
 
 def _storable(field: Any, ascii_only: bool) -> Any:

@@ -14,6 +14,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from gridflockd.store import text
 from gridflockd.store.database import Database
+from gridflockd.store.rows import execute_for_rows
 from gridflockd.store.schema import holders, stations, transactions
 
 HOLD_S = 15.0
@@ -22,7 +23,25 @@ HISTORY_ROWS = 20
 Stay = tuple[float, float, float, bool]
 """The start, end and energy of a transaction, and whether the car fell asleep."""
 
-_SAVE = sa.update(stations).where(stations.c.id == sa.bindparam("key"))
+_STATION_FIELDS = ("busy", "online", "troubled", "health", "state")
+_TRANSACTION_FIELDS = tuple(transactions.c.keys())
+_SAVE = """
+    INSERT INTO stations (id, holder, saved_by, busy, online, troubled, health, state) VALUES {}
+    ON CONFLICT (id) DO UPDATE SET saved_by = excluded.saved_by, busy = excluded.busy,
+        online = excluded.online, troubled = excluded.troubled, health = excluded.health,
+        state = excluded.state
+    WHERE stations.holder = excluded.holder
+"""
+_CLAIM = """
+    INSERT INTO stations (id, holder, busy, online, troubled) VALUES {}
+    ON CONFLICT (id) DO UPDATE SET holder = excluded.holder
+"""
+_RECORD = f"""
+    INSERT INTO transactions ({", ".join(_TRANSACTION_FIELDS)}) VALUES {{}}
+    ON CONFLICT (station, id, started_at) DO UPDATE SET connector = excluded.connector,
+        tag = excluded.tag, ended_at = excluded.ended_at, energy_kwh = excluded.energy_kwh,
+        slept = excluded.slept
+"""
 
 
 class Claim(NamedTuple):
@@ -55,37 +74,24 @@ class StationStore:
         self._database = database
         self._holder = holder
         insert = postgresql.insert if database.is_postgres else sqlite.insert
-        self._claim = insert(stations).on_conflict_do_update(
-            index_elements=[stations.c.id], set_={"holder": holder}
-        )
         alive = insert(holders)
         self._alive = alive.on_conflict_do_update(
             index_elements=[holders.c.id], set_={"expires_at": alive.excluded.expires_at}
-        )
-        put = insert(transactions)
-        self._put = put.on_conflict_do_update(
-            index_elements=list(transactions.primary_key),
-            set_={
-                each.name: put.excluded[each.name]
-                for each in transactions.c
-                if not each.primary_key
-            },
         )
 
     def save(
         self,
         rows: Sequence[dict[str, Any]],
-        ended: Iterable[dict[str, Any]],
+        changed: Iterable[dict[str, Any]],
         tags: Collection[str],
         claimed: Collection[str],
     ) -> Saved:
         """Store stations and their transactions, look up tags, and then claim stations."""
         with self._database.transaction() as connection:
             self._stay_alive(connection)
-            held = self._save_stations(connection, rows)
-            if kept := [_spelt(row) for row in ended if row["station"] in held]:
-                connection.execute(self._put, kept)
-            lost = {row["id"] for row in rows} - held
+            lost = self._save_stations(connection, rows)
+            kept = (_spelt(row) for row in changed if row["station"] not in lost)
+            execute_for_rows(connection, _RECORD, list({row[:3]: row for row in kept}.values()))
             return Saved(lost, _histories(connection, tags), self._take(connection, claimed))
 
     def adopt(self, known: Collection[str]) -> dict[str, Claim]:
@@ -112,27 +118,25 @@ class StationStore:
         connection.execute(self._alive, {"id": self._holder, "expires_at": time.time() + HOLD_S})
 
     def _save_stations(self, connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> set[str]:
+        """Returns those that are another's. Postgres locks their rows too, so that stays true."""
         if not rows:
             return set()
-        named = stations.c.id.in_([spell(row["id"]) for row in rows])
-        query = sa.select(stations.c.id).where(named, stations.c.holder == self._holder)
-        held = set(map(text.read, connection.scalars(query.with_for_update())))
-        values = [
-            {name: value for name, value in row.items() if name != "id"}
-            | {"key": spell(row["id"]), "saved_by": self._holder}
+        values = sorted(
+            (spell(row["id"]), self._holder, self._holder, *(row[name] for name in _STATION_FIELDS))
             for row in rows
-            if row["id"] in held
-        ]
-        if values:
-            connection.execute(_SAVE, values)
-        return held
+        )
+        execute_for_rows(connection, _SAVE, values)
+        named = stations.c.id.in_([key for key, *_ in values])
+        query = sa.select(stations.c.id).where(named, stations.c.holder != self._holder)
+        return set(map(text.read, connection.scalars(query)))
 
     def _take(self, connection: sa.Connection, names: Collection[str]) -> dict[str, Claim]:
         if not names:
             return {}
         keys = sorted(map(spell, names))
-        new = {"holder": self._holder, "busy": False, "online": False, "troubled": False}
-        connection.execute(self._claim, [{"id": key, **new} for key in keys])
+        execute_for_rows(
+            connection, _CLAIM, [(key, self._holder, False, False, False) for key in keys]
+        )
         query = sa.select(stations.c.id, stations.c.state, stations.c.saved_by)
         return {
             text.read(key): Claim(state, saved_by in (None, self._holder))
@@ -140,8 +144,9 @@ class StationStore:
         }
 
 
-def _spelt(row: dict[str, Any]) -> dict[str, Any]:
-    return {name: spell(value) if isinstance(value, str) else value for name, value in row.items()}
+def _spelt(row: dict[str, Any]) -> tuple[Any, ...]:
+    values = (row[name] for name in _TRANSACTION_FIELDS)
+    return tuple(spell(value) if isinstance(value, str) else value for value in values)
 
 
 def _histories(connection: sa.Connection, tags: Collection[str]) -> dict[str, list[Stay]]:
