@@ -15,6 +15,7 @@ from pydantic_core import ErrorDetails
 from gridflockd.address import Address
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.stations import UpstreamUrl
+from gridflockd.control.base.tariff_settings import Fee
 from gridflockd.errors import ConfigError
 
 __all__ = ["Config", "ConfigError", "load_config", "read_secret", "unknown_variables"]
@@ -173,9 +174,10 @@ def _from_environment() -> _Layer:
     for name in _NAMES:
         if text := os.environ.get(variable := _variable(name)):
             try:
-                layer[name] = (json.loads(text) if name in _TABLES else text, variable)
+                layer[name] = (json.loads(text) if name in (*_TABLES, "fees") else text, variable)
             except (ValueError, RecursionError):
-                raise ConfigError(f"{variable}: must be a JSON object") from None
+                kind = "object" if name in _TABLES else "list"
+                raise ConfigError(f"{variable}: must be a JSON {kind}") from None
     return layer
 
 
@@ -229,6 +231,8 @@ def _explain(fault: ErrorDetails, merged: Mapping[str, tuple[Any, str]]) -> str:
         return f"{place}: {cause}"
     if len(keys) == 1:
         return f"{place} is not a setting{_suggestion(keys[0], _NAMES)}"
+    if keys[-3:-2] == ["fees"] and keys[-2].isdecimal() and keys[-1] not in _NAMES:
+        return f"{place} is not a setting{_suggestion(keys[-1], Fee.model_fields)}"
     if keys[-1] in _NAMES:
         return f"{place} is not a setting there; move {keys[-1]} above the first [table]"
     return f"{place} is not a setting{_suggestion(keys[-1], _TABLES[keys[0]].model_fields)}"

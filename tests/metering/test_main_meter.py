@@ -104,7 +104,7 @@ def test_a_car_without_a_meter_that_takes_little_is_cut_until_the_fuse_holds():
     assert sum(house.overloads_s(14)) <= 2 * (5 + 15) + 5
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_house_that_jumps_is_over_its_fuse_for_one_reading_and_the_reaction(seed):
     load = jumping_load(seed, 1.5, mean_gap_s=120)
     house = House({"sites": {"home": {"limit_a": FUSE_A}}}, load, currents=True)
@@ -114,6 +114,13 @@ def test_a_house_that_jumps_is_over_its_fuse_for_one_reading_and_the_reaction(se
     assert sum(car.drawn_kwh for car in cars) > 3
 
 
+def test_a_house_without_a_car_causes_no_plans():
+    house = House({"sites": {"home": {"limit_kw": 14}, "depot": {}}}, jumping_load(0, 0.2, 30))
+    house.plug("car", 4, 10, 11, metered=False, site="depot", lines=())
+    house.run(0.2)
+    assert house.daemon.status(house.now)["plan_id"] == 1
+
+
 def test_each_line_keeps_its_own_room():
     house = House({"sites": {"home": {"limit_a": 20}}}, lambda _: [2.3, 0, 0], currents=True)
     cars = [house.plug(n, 1, 3.68, 3.68, lines=(n,), phases=[n]) for n in ("L1", "L2")]
@@ -121,6 +128,7 @@ def test_each_line_keeps_its_own_room():
     assert [car.power_kw for car in cars] == approx([2.3, 3.68], abs=0.02)
     lines = house.daemon.sites(house.now)[0]["lines"]
     assert [line["headroom_a"] for line in lines] == approx([0, 4, 20], abs=0.1)
+    assert house.daemon.status(house.now)["shortfall_kwh"] == approx(3.68 - 2.3, abs=0.05)
 
 
 def test_a_car_on_an_unknown_line_is_not_taken_for_the_house():

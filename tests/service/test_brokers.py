@@ -7,7 +7,7 @@ import time
 import pytest
 
 from gridflockd.control.base.settings import Settings
-from gridflockd.service import broker_check, leader_term
+from gridflockd.service import broker_check, intake, leader_term
 from support.daemon import DaemonThread, Devices, stamp
 from support.proxy import SWALLOW, Proxy
 from support.servers import Mosquitto, wait_until
@@ -226,7 +226,7 @@ def test_the_brokers_keep_alive_is_kept(sqlite_url):
 def test_a_subscription_that_is_not_granted_is_named_and_stops_no_other(
     proxy, devices, sqlite_url, check, feed_file, monkeypatch, code, words
 ):
-    monkeypatch.setattr(leader_term, "RESUBSCRIBE_S", 0.2)
+    monkeypatch.setattr(intake, "RESUBSCRIBE_S", 0.2)
     proxy.refused_filters["tariff/today"] = code
     result = check(broker=proxy.url, config=feed_file)
     assert result.exit_code == 2

@@ -57,7 +57,7 @@ def test_files_as_editors_save_them(load, encoding):
         ("brokre = 'x'", "g.toml: brokre is not a setting; did you mean broker?"),
         ("slot_minute = 5", "did you mean slot_minutes?"),
         ("[site.a]\nlimit_kw = 1", "did you mean sites?"),
-        ("[sites.a]\nlimit = 1", "sites.a.limit is not a setting; did you mean limit_kw?"),
+        ("[sites.a]\nlimit_k = 1", "sites.a.limit_k is not a setting; did you mean limit_kw?"),
         ("[sites.a]\nbroker = 'x'", "move broker above the first [table]"),
         ("[sites]\na = 11", "should be a table, [sites.a]"),
         ("[sites.a]\nparent = 'b'", "unknown parent 'b'"),

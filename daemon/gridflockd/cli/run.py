@@ -1,5 +1,7 @@
 """`gridflock run`."""
 
+from functools import partial
+
 from gridflockd.cli._daemon_options import (
     BrokerUrl,
     ConfigFile,
@@ -21,7 +23,8 @@ def run(
     from gridflockd.config import load_config
 
     with explaining_failure():
-        settings = load_config(config, broker=broker, database=database, http=http, ocpp=ocpp)
+        read = partial(load_config, config, broker=broker, database=database, http=http, ocpp=ocpp)
+        settings = read()
         from gridflockd.service.host.process import serve
 
-        serve(settings)
+        serve(settings, read_again=read)

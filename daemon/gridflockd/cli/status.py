@@ -1,6 +1,7 @@
 """`gridflock status`."""
 
 import json
+import math
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -70,19 +71,36 @@ def _summary(view: dict[str, Any]) -> "Table":
 def _sites(sites: list[dict[str, Any]]) -> "Table":
     from gridflockd.terminal import amount, listing
 
-    tightest = sorted(sites, key=lambda site: (site["headroom_kw"] is None, site["headroom_kw"]))
-    powers = ("fleet_kw", "demand_kw", "limit_kw", "headroom_kw")
-    table = listing(
-        ["Site"],
-        ["Devices", "Fleet kW", "Other kW", "Limit kW", "Headroom kW"],
-        (
-            [site["name"], f"{site['devices']:,}", *(amount(site[key]) for key in powers)]
-            for site in tightest[:ROWS]
-        ),
-    )
+    tightest = sorted(sites, key=_spare_share)[:ROWS]
+    columns = {"Devices": [f"{site['devices']:,}" for site in tightest]}
+    powers = {
+        "Fleet": "fleet_kw",
+        "Other": "demand_kw",
+        "Limit": "limit_kw",
+        "Headroom": "headroom_kw",
+    }
+    for title, key in powers.items():
+        columns[f"{title} kW"] = [amount(site[key]) for site in tightest]
+    lines = [
+        " ".join(f"{line['headroom_a']:z.0f}" for line in site.get("lines", ()))
+        for site in tightest
+    ]
+    if any(lines):
+        columns["Headroom A"] = lines
+    if any(site.get("month_cost") is not None for site in tightest):
+        columns["Month's cost"] = [amount(site["month_cost"]) for site in tightest]
+    names = [site["name"] for site in tightest]
+    table = listing(["Site"], list(columns), zip(names, *columns.values(), strict=True))
     if len(sites) > ROWS:
         table.caption = f"and {len(sites) - ROWS:,} more with more headroom"
     return table
+
+
+def _spare_share(site: dict[str, Any]) -> float:
+    """The share that is free of the site's tightest limit."""
+    pairs = [(line["headroom_a"], line["limit_a"]) for line in site.get("lines", ())]
+    pairs += [(site["headroom_kw"], site["limit_kw"])] * (site["limit_kw"] is not None)
+    return min((headroom / max(limit, 1e-9) for headroom, limit in pairs), default=math.inf)
 
 
 def _at_risk(devices: list[dict[str, Any]], total: int) -> "Table":

@@ -318,6 +318,24 @@ class Controller:
         self._queue.reactions.restored()
         self._pending.restored()
 
+    def close_books(self, now: float) -> None:
+        """Bring the month's figures up to now, before the last `take_changes`."""
+        self._ledger.close(self._clock(now))
+
+    def continue_from(self, earlier: "Controller", now: float) -> None:
+        """After `restore`, take over from a controller with other settings what is not stored."""
+        moment = self._clock(now)
+        self._main_meters.continue_from(earlier._main_meters.of.values(), moment)
+        self._ledger.continue_from(earlier._ledger, moment)
+        self.rejections.count, self.rejections.last = (
+            earlier.rejections.count,
+            earlier.rejections.last,
+        )
+
+    def sites_in_use(self) -> set[str | None]:
+        nodes = np.unique(self._table.node[self._table.live()])
+        return set(map(self._signals.tree.name, nodes.tolist()))
+
     def learn(self, finished: Iterable[Finished]) -> None:
         """Teach the forecast these sessions."""
         rows = [(each.arrival, each.ended_at, each.drawn_kwh, each.power_kw) for each in finished]

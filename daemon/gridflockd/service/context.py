@@ -8,9 +8,10 @@ from gridflockd.service.metrics import Metrics
 from gridflockd.service.problems import Problems
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
     config: Config
+    """A reload replaces it, and then starts another term."""
     clock: Clock
     problems: Problems = field(default_factory=Problems)
     metrics: Metrics = field(default_factory=Metrics)

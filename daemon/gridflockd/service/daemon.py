@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any, Self
 
 from gridflockd.address import Address
-from gridflockd.config import Config
+from gridflockd.config import Config, ConfigError
 from gridflockd.control.controller import Controller
 from gridflockd.control.planning.stopgap import STOPGAP_REASON
 from gridflockd.control.warmup import warm_up
@@ -19,6 +19,8 @@ from gridflockd.service import http, preflight
 from gridflockd.service.clock import Clock, WallClock
 from gridflockd.service.context import Context
 from gridflockd.service.gateway.gateway import Gateway
+from gridflockd.service.host.reload import revised
+from gridflockd.service.intake import Listener
 from gridflockd.service.leader_term import LeaderTerm
 from gridflockd.service.leadership import Leadership
 from gridflockd.service.queries import Queries
@@ -45,7 +47,6 @@ class Daemon:
     """`async with Daemon(config)` enters once it is ready or standing by, and drains on leaving."""
 
     def __init__(self, config: Config, clock: Clock | None = None) -> None:
-        self.config = config
         self._context = Context(config, clock or WallClock())
         self.registry = self._context.metrics.registry
         self.now = self._context.clock.now
@@ -60,6 +61,8 @@ class Daemon:
         self._idle_controller = Controller(config.planning)
         self._term: LeaderTerm | None = None
         self._standing_by = False
+        self._reloaded = asyncio.Event()
+        self._reload_fault: str | None = None
         self._compiled = asyncio.Event()
         self._started = asyncio.Event()
         self._exits = contextlib.AsyncExitStack()
@@ -72,6 +75,10 @@ class Daemon:
 
     async def __aexit__(self, *_: object) -> None:
         await self._exits.aclose()
+
+    @property
+    def config(self) -> Config:
+        return self._context.config
 
     @property
     def controller(self) -> Controller:
@@ -102,6 +109,8 @@ class Daemon:
 
     def status(self) -> dict[str, Any]:
         status = self.controller.status(self.now())
+        if self._reload_fault:
+            status["notes"] = [self._reload_fault, *status["notes"]]
         reasons = self._context.problems.reasons()
         if self._standing_by:
             reason = "another daemon holds the lease on the database"
@@ -116,6 +125,26 @@ class Daemon:
             return status
         reasons = list(dict.fromkeys([*reasons, *status["reasons"]]))
         return status | {"state": "degraded", "reasons": reasons}
+
+    async def reload(self, read: Callable[[], Config]) -> str | None:
+        """Take up new planning settings. If that fails, nothing changes, and this returns why."""
+        try:
+            config = revised(self.config, await in_thread("reload", read), self.controller)
+            changed = config.planning != self.config.planning
+            if changed and self._term and not await self._term.can_store():
+                raise ConfigError("the database cannot be written; try again when it can")
+        except ConfigError as error:
+            self._reload_fault = f"the configuration was not reloaded: {error}"
+            log.error("the configuration was not reloaded", extra={"reason": str(error)})
+            return self._reload_fault
+        self._reload_fault = None
+        if changed:
+            self._context.config = config
+            self._reloaded.set()
+            if self._standing_by:
+                self._idle_controller = Controller(config.planning)
+        log.info("reloaded", extra={"changed": changed})
+        return None
 
     async def settled(self) -> int:
         """With a manual clock: commit and ack all that the broker has accepted, plan, and publish.
@@ -233,20 +262,48 @@ class Daemon:
         self._standing_by = standing_by
 
     async def _lead(self, broker: Broker, leadership: Leadership) -> None:
-        recorder = Recorder(self._context, Store(self._database, leadership.epoch))
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(leadership.keep(self._context.problems))
                 # A newer release may have led since this one started.
                 await in_thread("migrate", lambda: migrate(self._database))
-                await recorder.restore()
-                self._term = LeaderTerm(self._context, broker, leadership, recorder, self.status)
-                devices = recorder.controller.status(self.now())["devices"]
-                log.info("leading", extra={"epoch": leadership.epoch, "devices": devices})
-                await self._term.run(self._compiled)
+                earlier, listener = None, Listener(self._context, broker, leadership)
+                tasks.create_task(listener.run())
+                while True:
+                    earlier = await self._run_term(broker, leadership, listener, earlier)
+        finally:
+            self._idle_controller = Controller(self.config.planning)
+            self._context.problems.forget()
+            await leadership.release()
+
+    async def _run_term(
+        self, broker: Broker, leadership: Leadership, listener: Listener, earlier: Controller | None
+    ) -> Controller:
+        """Lead until the settings change. The next term then starts as after a restart, from what
+        this one has stored, so limits hold across a reload for the same reasons."""
+        self._reloaded.clear()
+        recorder = Recorder(self._context, Store(self._database, leadership.epoch))
+        controller = recorder.controller
+        try:
+            await recorder.restore()
+            if earlier is not None:
+                controller.continue_from(earlier, self.now())
+            self._idle_controller = controller
+            term = self._term = LeaderTerm(
+                self._context, broker, leadership, listener, recorder, self.status
+            )
+            devices = controller.status(self.now())["devices"]
+            log.info("leading", extra={"epoch": leadership.epoch, "devices": devices})
+            async with asyncio.TaskGroup() as tasks:
+                running = tasks.create_task(term.run(self._compiled))
+                await self._reloaded.wait()
+                await term.drain(for_good=False)
+                running.cancel()
+            self._term = None
+            await recorder.finish()
         finally:
             self._term = None
             self._context.problems.forget()
             self._context.metrics.queue_depth.clear()
             recorder.close()
-            await leadership.release()
+        return controller

@@ -1,4 +1,4 @@
-"""One term of leadership: from loading the state until the lease or the process ends.
+"""One term of leadership: from loading the state until the lease, the settings or the process end.
 
 The daemon holds two connections to the broker. It can then stop reading messages, to push back,
 and still hear the confirmations of the setpoints that it goes on publishing.
@@ -7,8 +7,8 @@ and still hear the confirmations of the setpoints that it goes on publishing.
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from gridflockd.mqtt.broker import ANSWER_TIMEOUT_S, Broker, BrokerError
@@ -16,7 +16,7 @@ from gridflockd.mqtt.link import Link, connect
 from gridflockd.mqtt.send_queue import SendQueue
 from gridflockd.service.clock import ManualClock
 from gridflockd.service.context import Context
-from gridflockd.service.intake import Intake
+from gridflockd.service.intake import Intake, Listener
 from gridflockd.service.leadership import Leadership
 from gridflockd.service.plan_loop import PlanLoop
 from gridflockd.service.preflight import client_id
@@ -26,11 +26,8 @@ from gridflockd.service.recorder import Recorder
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_S = 0.1
-LONGEST_RETRY_S = 2.0
 DRAIN_STEP_S = 4.0
 SLOW_S = 3.0
-RESUBSCRIBE_S = 5.0
 _WATCH_S = 0.1
 
 
@@ -40,6 +37,7 @@ class LeaderTerm:
         context: Context,
         broker: Broker,
         leadership: Leadership,
+        listener: Listener,
         recorder: Recorder,
         status: Callable[[], dict[str, Any]],
     ) -> None:
@@ -51,9 +49,13 @@ class LeaderTerm:
         self._in_lock_step = isinstance(context.clock, ManualClock)
         self._listening = False
         self.controller = recorder.controller
-        self.subscribed = asyncio.Event()
+        self._listener = listener
         self.send_queue = SendQueue(leadership.may_publish)
-        self._intake = Intake(context, recorder, self.send_queue, self._wake)
+        self._intake = Intake(
+            context, recorder, listener.receive_queue, self.send_queue, self._wake
+        )
+        filters = self._intake.filters + [self._intake.echo_topic] * self._in_lock_step
+        listener.listen_for(filters, self._update_listening)
         self.submit = self._intake.submit
         self._plan_loop = PlanLoop(context, self.controller, self._wake)
         self.queries = Queries(context, self.controller.market)
@@ -64,14 +66,14 @@ class LeaderTerm:
 
     @property
     def is_connected(self) -> bool:
-        return self.subscribed.is_set() and self.send_queue.is_connected
+        return self._listener.is_subscribed and self.send_queue.is_connected
 
     async def run(self, compiled: asyncio.Event) -> None:
         """Serve until cancelled. Until the kernels are `compiled`, plans are stopgaps."""
         self.controller.set_listening(False, self._context.clock.now())
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._stay_connected("publish", self._publish))
-            tasks.create_task(self._stay_connected("subscribe", self._listen))
+            problems = self._context.problems
+            tasks.create_task(self._leadership.stay_connected("publish", self._publish, problems))
             tasks.create_task(self._intake.run())
             tasks.create_task(self._recorder.keep_saving())
             tasks.create_task(self._recorder.recall_history())
@@ -97,17 +99,24 @@ class LeaderTerm:
         await self.queries.refresh_turning()
         await self._publisher.send_status()
 
-    async def drain(self) -> None:
+    async def can_store(self) -> bool:
+        await self._recorder.save()
+        return not self._recorder.is_failing
+
+    async def drain(self, *, for_good: bool = True) -> None:
         """Finish what has begun, as far as the database and the broker allow."""
         steps: list[Callable[[], Awaitable[None]]] = []
         if not self._recorder.is_failing:
-            steps.append(self._intake.finish)
+            steps.append(self._intake.finish if for_good else self._intake.hand_over)
         if self.send_queue.is_connected:
-            steps += [self._publisher.send_setpoints, self._publisher.sign_off]
+            steps += [self._publisher.send_setpoints, partial(self._publisher.sign_off, for_good)]
+        self.controller.close_books(self._context.clock.now())
         for step in [*steps, self._recorder.save]:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(DRAIN_STEP_S):
                     await step()
+        if not for_good and (len(self.send_queue) or self._intake.is_busy):
+            self._listener.reconnect()  # The broker must repeat what was never acknowledged.
 
     def _wake(self) -> None:
         self._plan_loop.wake.set()
@@ -129,19 +138,6 @@ class LeaderTerm:
         if listening != self._listening:
             self._listening = listening
             self.controller.set_listening(listening, self._context.clock.now())
-
-    async def _stay_connected(self, activity: str, serve: Callable[[], Awaitable[None]]) -> None:
-        pause_s = FIRST_RETRY_S
-        while True:
-            began = time.monotonic()
-            if self._leadership.is_held():
-                try:
-                    await serve()
-                except BrokerError as error:
-                    self._context.problems.report(activity, str(error))
-            lasted = time.monotonic() - began > LONGEST_RETRY_S
-            pause_s = FIRST_RETRY_S if lasted else min(2 * pause_s, LONGEST_RETRY_S)
-            await asyncio.sleep(pause_s)
 
     async def _publish(self) -> None:
         will = (self._publisher.status_topic, LAST_WILL)
@@ -165,22 +161,3 @@ class LeaderTerm:
             self._context.problems.note("publish", stalled if stalled_s > SLOW_S else None)
             await link.until_lost(_WATCH_S)
         raise BrokerError(stalled)
-
-    async def _listen(self) -> None:
-        intake = self._intake
-        if intake.receive_queue.is_full:
-            return
-        name = f"{self._client_id}-in"
-        async with connect(
-            self._broker, name, persistent=True, on_delivery=intake.receive_queue.put
-        ) as link:
-            faults = await link.listen_to(intake.filters + [intake.echo_topic] * self._in_lock_step)
-            self.subscribed.set()
-            try:
-                self._update_listening()
-                while True:  # One refused topic does not keep the daemon from the others.
-                    self._context.problems.note("subscribe", "; ".join(faults.values()))
-                    await link.until_lost(RESUBSCRIBE_S)
-                    faults = await link.listen_to(list(faults))
-            finally:
-                self.subscribed.clear()

@@ -6,13 +6,17 @@ import math
 import os
 import socket
 import time
+from collections.abc import Awaitable, Callable
 
+from gridflockd.mqtt.broker import BrokerError
 from gridflockd.service.problems import Problems
 from gridflockd.service.worker import Worker
 from gridflockd.store import lease
 from gridflockd.store.database import Database, StoreError
 
 RENEWALS_PER_LEASE = 5
+FIRST_RETRY_S = 0.1
+LONGEST_RETRY_S = 2.0
 
 
 def _uptime() -> float:
@@ -67,6 +71,22 @@ class Leadership:
             else:
                 problems.clear("lease")
                 self._held_until = asked + self._seconds
+
+    async def stay_connected(
+        self, activity: str, serve: Callable[[], Awaitable[None]], problems: Problems
+    ) -> None:
+        """Serve a connection to the broker again and again, opening one only under the lease."""
+        pause_s = FIRST_RETRY_S
+        while True:
+            began = time.monotonic()
+            if self.is_held():
+                try:
+                    await serve()
+                except BrokerError as error:
+                    problems.report(activity, str(error))
+            lasted = time.monotonic() - began > LONGEST_RETRY_S
+            pause_s = FIRST_RETRY_S if lasted else min(2 * pause_s, LONGEST_RETRY_S)
+            await asyncio.sleep(pause_s)
 
     async def release(self) -> None:
         """Let a standby lead at once. If that fails, the lease runs out by itself."""

@@ -111,9 +111,10 @@ class Publisher:
         self._controller.republish_all(self._context.clock.now())
         self.wake.set()
 
-    async def sign_off(self) -> None:
+    async def sign_off(self, for_good: bool) -> None:
         self._signed_off = True
-        self._retain([(self.status_topic, _STOPPED)])
+        if for_good:
+            self._retain([(self.status_topic, _STOPPED)])
         await self._send_queue.confirmation()
 
     def _retain(self, messages: list[tuple[str, bytes]]) -> None:

@@ -116,6 +116,13 @@ class Recorder:
                 self.recalled.set()
         self.recalled.set()
 
+    async def finish(self) -> None:
+        """Store the last of a term whose tasks have ended, after any write of theirs. If that
+        fails, the journal still has every message."""
+        with contextlib.suppress(StoreError):
+            await self._checkpoint()
+        await self._worker.run(lambda: None)
+
     def close(self) -> None:
         self._worker.close()
 

@@ -23,6 +23,10 @@ _FLEET = (
     ("down_kw", "down_kw", "How far the fleet could turn down for one slot."),
     ("target_kw", "target_kw", "The power that the fleet is to follow now."),
     ("target_deviation_kwh", "target_deviation_kwh", "Energy by which the plan misses it."),
+    ("up_kw", "up_kw", "How far the fleet could turn up now."),
+    ("down_kw", "down_kw", "How far the fleet could turn down now."),
+    ("month_cost", "month_cost", "What all load has cost this month."),
+    ("peak_kw", "peak_kw", "The highest mean of all load this month."),
     ("plan_gap", "gap", "Relative optimality gap of the plan."),
     ("unsent_setpoints", "unsent", "Setpoints waiting to be published."),
 )
@@ -32,6 +36,12 @@ _SITE = (
     ("site_demand_kw", "demand_kw", "Other demand in a site."),
     ("site_limit_kw", "limit_kw", "The limit of a site now."),
     ("site_headroom_kw", "headroom_kw", "The limit of a site less its load."),
+    ("site_meter_kw", "meter_kw", "The latest reading of a site's main meter."),
+    ("site_price", "price", "What a site pays for a kWh now."),
+    ("site_month_kwh", "month_kwh", "The energy that has flowed into a site this month."),
+    ("site_month_cost", "month_cost", "What that energy has cost."),
+    ("site_peak_kw", "peak_kw", "A site's highest mean load this month."),
+    ("site_peak_cost", "peak_cost", "What that peak costs."),
 )
 _LINE = (
     ("site_line_fleet_a", "fleet_a", "Sum of the setpoints on a line of a site."),
@@ -63,7 +73,7 @@ class _Gauges(Collector):
         for metric, key, text in _LINE:
             family = GaugeMetricFamily(f"gridflock_{metric}", text, labels=["site", "line"])
             for site in sites:
-                for line in site["lines"] or ():
+                for line in site["lines"]:
                     family.add_metric([site["name"], line["line"]], line[key])
             yield family
 

@@ -30,11 +30,12 @@ class Draws:
         self._reaction_ms = reaction_ms
         self._indexed = -1
         self._by_node = self._nodes = NO_ROWS
+        self._parents: set[int] = set()
         self._below: dict[int, Ints] = {}
 
     def under(self, tree: SiteTree, node: int, now: int, *, lines: bool) -> list[Draw]:
         """The total, and with `lines` then each line's current times the node's voltage."""
-        table, rows = self._table, self._rows(tree, node)
+        table, rows = self._table, self.rows(tree, node)
         if not len(rows):
             return [Draw()] * (1 + len(LINES) * lines)
         offer = energy.power_before(table, rows, now + 1) / KW
@@ -59,8 +60,8 @@ class Draws:
         parts = parts + np.outer([-1, 1, 0], parts[0] * anywhere)
         return [Draw(*each) for each in (shares @ parts.T).tolist()]
 
-    def _rows(self, tree: SiteTree, node: int) -> Ints:
-        """Sorted by node once for all meters, until a row changes."""
+    def rows(self, tree: SiteTree, node: int) -> Ints:
+        """The devices in and below a node. They are sorted once, until a row changes."""
         table = self._table
         if self._indexed != table.revisions:
             used = table.stage.nonzero()[0]
@@ -68,6 +69,10 @@ class Draws:
             self._indexed, self._nodes = table.revisions, table.node[self._by_node]
         if node == tree.root:
             return self._by_node
+        self._parents = self._parents or set(tree.parent.tolist())
+        if node not in self._parents:
+            first, last = self._nodes.searchsorted([node, node + 1])
+            return self._by_node[first:last]
         if (nodes := self._below.get(node)) is None:
             nodes = self._below[node] = tree.below(np.arange(tree.size) == node).nonzero()[0]
         spans = zip(

@@ -34,6 +34,7 @@ class MainMeters:
         self._draws = Draws(table, settings.reaction_ms)
         self.of: dict[int, Meter] = {}
         self.unsaved: set[int] = set()
+        self._exporting: set[int] = set()
         self._stale_ms = self._quarter_ms = FOREVER
         self._feeds: dict[Signal, list[str]] = defaultdict(list)
         for name in settings.feeds:
@@ -159,6 +160,15 @@ class MainMeters:
         return totals, draws
 
     def _pass_on(self, node: int, now: int) -> None:
-        self._signals.measure(node, self.of[node].metered(now))
-        if self._table.sessions:
+        """Where no device shares a limit with the node, only a surplus is worth a plan before the
+        next slot's."""
+        tree, metered = self._signals.tree, self.of[node].metered(now)
+        self._signals.measure(node, metered)
+        exported = node in self._exporting
+        if metered.live is not None and metered.live.typical_kw < 0:
+            self._exporting.add(node)
+        else:
+            self._exporting.discard(node)
+        shared = len(self._draws.rows(tree, top if (top := tree.top.item(node)) >= 0 else node))
+        if self._table.sessions and (shared or exported or node in self._exporting):
             self._pending.room_changed(node)

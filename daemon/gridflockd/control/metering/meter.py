@@ -14,7 +14,7 @@ from gridflockd.control.metering.draw import Draw
 from gridflockd.control.metering.other_load import OtherLoad
 from gridflockd.control.metering.sources import Sources
 from gridflockd.control.metering.usual import Usual
-from gridflockd.control.signals.demands import Live, Metered
+from gridflockd.control.signals.demands import Live, Metered, line_skews
 from gridflockd.control.signals.slots import QUARTER_MS, live_until_ms
 
 _DAY_MS = 24 * HOUR_MS
@@ -44,8 +44,8 @@ class Meter:
         """For the last two days on which it was read."""
         self._counted_ms = 0
         self._unbooked_kwh: float | None = None
-        self._quarter = np.zeros(3)
-        """The hours read in this quarter hour, and in those the kWh allowed for and drawn."""
+        self._quarter = np.zeros(3 + len(LINES))
+        """The hours read in this quarter hour, and in those the kWh drawn and allowed for."""
 
     def read(self, now: int, totals: list[float], draws: list[Draw], limits: list[float]) -> bool:
         """Each list is in kW, as `loads`. Returns whether plans are affected."""
@@ -68,9 +68,10 @@ class Meter:
 
     def close_quarter(self, now: int) -> None:
         self._count(now)
-        (hours, held_kwh, load_kwh), self._quarter = self._quarter, np.zeros(3)
-        if hours * HOUR_MS >= QUARTER_MS / 3:
-            self._usual.learn(now - QUARTER_MS // 2, held_kwh / hours, load_kwh / hours)
+        sums, self._quarter = self._quarter, np.zeros_like(self._quarter)
+        if sums[0] * HOUR_MS >= QUARTER_MS / 3:
+            load_kw, held = sums[1] / sums[0], sums[2:] / sums[0]
+            self._usual.learn(now - QUARTER_MS // 2, held[0], load_kw, line_skews(held))
 
     def take_kwh(self, now: int) -> float | None:
         """What has flowed in since the last call; None if it has not been read."""
@@ -84,14 +85,13 @@ class Meter:
             highest = np.ceil(np.round(np.max(list(self._highest.values()), axis=0) * 10, 6)) / 10
         if not self.loads:
             return Metered(self.main, highest)
-        held, typical = (
-            np.array(_by_line([load.held for load in self.loads])),
-            self.loads[0].typical,
-        )
+        held, typical = np.array(self._held()), self.loads[0].typical
         hours = math.ceil(self._settings.horizon_hours) + 1
         usual = self._usual.ahead(now, hours, held[0], typical)
         since = now // QUARTER_MS * QUARTER_MS - QUARTER_MS
-        return Metered(self.main, highest, Live(since, live_until_ms(now), held, typical, *usual))
+        skews = self._usual.skews_kw(line_skews(held))
+        live = Live(since, live_until_ms(now), held, typical, *usual, skews)
+        return Metered(self.main, highest, live)
 
     def stored(self) -> dict[str, Any]:
         highest = [[day, *values] for day, values in self._highest.items()]
@@ -108,6 +108,9 @@ class Meter:
         self._counted_ms, self._unbooked_kwh = other._counted_ms, other._unbooked_kwh
         self._quarter, self._highest = other._quarter, other._highest
 
+    def _held(self) -> list[float]:
+        return _by_line([load.held for load in self.loads])
+
     def _figures(self) -> list[float]:
         return [load.held for load in self.loads] + [load.typical for load in self.loads[:1]]
 
@@ -116,7 +119,7 @@ class Meter:
         hours, self._counted_ms = (now - self._counted_ms) / HOUR_MS, now
         if self.loads and hours > 0:
             self._unbooked_kwh = (self._unbooked_kwh or 0.0) + hours * self.power_kw
-            self._quarter += (hours, hours * self.loads[0].held, hours * self.loads[0].latest)
+            self._quarter += hours * np.array([1, self.loads[0].latest, *self._held()])
 
 
 def _by_line(figures: list[float]) -> list[float]:

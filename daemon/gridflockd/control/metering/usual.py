@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, Floats, Ints
+from gridflockd.control.base.phases import LINES
 from gridflockd.control.base.times import LATEST_S
 from gridflockd.control.signals.intervals import Intervals
 
@@ -24,9 +25,11 @@ class Usual:
         self._zone = zone
         self._means: Floats = np.zeros((2 * _HOURS, 2))
         self._counts: Ints = np.zeros(2 * _HOURS, dtype=np.int64)
+        self._skews_kw: Floats = np.zeros(len(LINES))
 
-    def learn(self, moment: int, held_kw: float, load_kw: float) -> None:
+    def learn(self, moment: int, held_kw: float, load_kw: float, skews_kw: Floats) -> None:
         """Take in the means of the quarter hour around this moment."""
+        self._skews_kw += (skews_kw - self._skews_kw) / min(self._counts.sum() + 1, _MEMORY)
         hour = _hours(self._zone, moment // HOUR_MS, 1)[0]
         self._counts[hour] = count = min(self._counts[hour] + 1, _MEMORY)
         self._means[hour] += (np.array([held_kw, load_kw]) - self._means[hour]) / count
@@ -47,12 +50,21 @@ class Usual:
         held, load = np.round(values, _DIGITS).T
         return _merged(edges_s, np.maximum(held, 0)), _merged(edges_s, load)
 
+    def skews_kw(self, now_kw: Floats) -> Floats:
+        """What each line carries beyond a third, over the last few hours. None has less."""
+        return np.maximum(self._skews_kw if self._counts.any() else now_kw, 0).round(_DIGITS)
+
     def stored(self) -> dict[str, Any]:
-        return {"means": np.round(self._means, 3).tolist(), "counts": self._counts.tolist()}
+        return {
+            "means": np.round(self._means, 3).tolist(),
+            "counts": self._counts.tolist(),
+            "skews": self._skews_kw.round(3).tolist(),
+        }
 
     def restore(self, stored: dict[str, Any]) -> None:
         self._means = np.array(stored["means"], dtype=np.float64)
         self._counts = np.array(stored["counts"], dtype=np.int64)
+        self._skews_kw = np.array(stored.get("skews", self._skews_kw), dtype=np.float64)
 
 
 @lru_cache(maxsize=8)

@@ -48,6 +48,7 @@ class Live(NamedTuple):
     typical_kw: float
     usual_held: Intervals
     usual: Intervals
+    usual_skews: Floats
 
 
 class Metered(NamedTuple):
@@ -200,7 +201,10 @@ class Demands:
         if meter is not None and (live := meter.live) is not None:
             allowed = _with_live(overlay(live.usual_held, feed), live, live.held[0])
             expected = _with_live(overlay(live.usual, feed), live, live.typical_kw)
-            skews = _skews(node, live.held[1:] - live.held[0] / 3, 0, live.until_ms)
+            skews = Pieces.join(
+                _skews(node, line_skews(live.held), 0, live.until_ms),
+                _skews(node, live.usual_skews, live.until_ms, to_ms(LATEST_S)),
+            )
         elif meter is not None:
             allowed = expected = feed._replace(value=np.maximum(feed.value, allowance_kw))
         if meter is not None and meter.highest is not None and self._safe_kw(node) is None:
@@ -236,6 +240,12 @@ class Demands:
     def _is_guarded(self, node: int) -> bool:
         limited = node != self._tree.root or self._limits.tree.limited[node]
         return bool(limited) or self._safe_kw(node) is not None
+
+
+def line_skews(loads: Floats) -> Floats:
+    """From a total and then its lines, what each line carries beyond a third."""
+    skews: Floats = loads[1:] - loads[0] / 3
+    return skews
 
 
 def _net(pieces: Pieces, cover: Ints) -> Pieces:

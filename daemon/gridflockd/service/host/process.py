@@ -7,6 +7,8 @@ import logging
 import os
 import signal
 import threading
+import time
+from collections.abc import Callable
 
 from gridflockd.config import Config, unknown_variables
 from gridflockd.service.daemon import Daemon
@@ -20,17 +22,23 @@ _HEARTBEAT_S = 2.0
 _START_EXTENSION_US = 60_000_000
 
 
-def serve(config: Config, kind: type[Daemon | LoneGateway] = Daemon) -> None:
-    """Run until SIGTERM or SIGINT, then drain."""
+def serve(
+    config: Config,
+    kind: type[Daemon | LoneGateway] = Daemon,
+    read_again: Callable[[], Config] | None = None,
+) -> None:
+    """Run until SIGTERM or SIGINT, then drain. SIGHUP reads the configuration again."""
     tune_process()
-    asyncio.run(_serve(config, kind))
+    asyncio.run(_serve(config, kind, read_again))
     if any(thread.name in ("compile", "solve") for thread in threading.enumerate()):
         # All is saved. Unloading the libraries under a thread that runs their code could crash.
         logging.shutdown()
         os._exit(0)
 
 
-async def _serve(config: Config, kind: type[Daemon | LoneGateway]) -> None:
+async def _serve(
+    config: Config, kind: type[Daemon | LoneGateway], read_again: Callable[[], Config] | None
+) -> None:
     daemon = kind(config)
     logs.set_up(config.log_level, config.log_format, daemon.secrets)
     for sentence in unknown_variables():
@@ -38,6 +46,7 @@ async def _serve(config: Config, kind: type[Daemon | LoneGateway]) -> None:
     ready = asyncio.Event()
     running = asyncio.create_task(_run(daemon, ready))
     heartbeat = asyncio.create_task(_beat(ready))
+    reloading = asyncio.create_task(_reload_on_hangup(daemon, ready, read_again))
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, _stop, running)
     try:
@@ -46,6 +55,7 @@ async def _serve(config: Config, kind: type[Daemon | LoneGateway]) -> None:
         log.info("stopped")
     finally:
         heartbeat.cancel()
+        reloading.cancel()
 
 
 async def _run(daemon: Daemon | LoneGateway, ready: asyncio.Event) -> None:
@@ -56,6 +66,23 @@ async def _run(daemon: Daemon | LoneGateway, ready: asyncio.Event) -> None:
         systemd.notify("READY=1")
         log.info("ready", extra=daemon.addresses)
         await daemon.unless_failed(asyncio.Event().wait())
+
+
+async def _reload_on_hangup(
+    daemon: Daemon | LoneGateway, ready: asyncio.Event, read_again: Callable[[], Config] | None
+) -> None:
+    """One at a time. A signal that comes meanwhile, or during the start, is served afterwards."""
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+    await ready.wait()
+    while await hung_up.wait():
+        hung_up.clear()
+        if read_again is None or not isinstance(daemon, Daemon):
+            log.warning("this process takes up settings only at a restart")
+            continue
+        systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        fault = await daemon.reload(read_again)
+        systemd.notify(f"READY=1\nSTATUS={' '.join((fault or '').split())}")
 
 
 def _stop(running: "asyncio.Task[None]") -> None:

@@ -14,11 +14,10 @@ import {
   price,
   withLocalTimes,
 } from "./format.js";
-import { bar, energyBar, overviewLink, pill, tile, timed } from "./parts.js";
+import { energyBar, pill, tile, timed } from "./parts.js";
+import { showSites } from "./sites.js";
 
 export const PAGE_SIZE = 20;
-const FEW_SITES = 5;
-const MANY_SITES = 200;
 const PAST_MS = 12 * HOUR_MS;
 
 const chart = new Chart(byId("load-chart"), "Load and plan");
@@ -147,44 +146,6 @@ function pricePanel() {
   };
   const layers = [layer("price", "Price", false), layer("estimate", "Estimate", true)];
   return { height: 56, unit: "Price", layers };
-}
-
-function showSites(sites, query, all) {
-  const spare = (site) =>
-    site.limit_kw == null ? 2 : site.headroom_kw / Math.max(site.limit_kw, 1e-9);
-  const tightest = sites.toSorted((one, other) => spare(one) - spare(other));
-  const shown = tightest.slice(0, all ? MANY_SITES : FEW_SITES);
-  byId("sites").hidden = !sites.length;
-  update(
-    byId("site-list"),
-    shown.map((site) => siteRow(site, query)),
-  );
-  byId("all-sites").hidden = sites.length <= FEW_SITES;
-  const more =
-    sites.length > MANY_SITES ? `Show the tightest ${MANY_SITES}` : `Show all ${sites.length}`;
-  update(byId("all-sites"), all ? "Show fewer" : more);
-}
-
-function headroom({ limit_kw, headroom_kw }) {
-  if (limit_kw == null) return html("span", { class: "quiet" }, "no limit");
-  if (headroom_kw < -0.05) return html("b", { class: "bad" }, `${power(-headroom_kw)} over`);
-  return html("b", {}, headroom_kw < 0.05 ? "full" : `${power(headroom_kw)} free`);
-}
-
-function siteRow(site, query) {
-  const { name, parent, limit_kw, demand_kw, fleet_kw } = site;
-  const load = power(demand_kw + fleet_kw) + (limit_kw == null ? "" : ` of ${power(limit_kw)}`);
-  const link = html("a", { href: overviewLink({ ...query, site: name, page: 0 }) }, name);
-  const notes = [load, count(site.devices, "device"), parent && `in ${parent}`].filter(
-    (note) => note,
-  );
-  return html(
-    "li",
-    {},
-    html("div", { class: "heading" }, link, headroom(site)),
-    bar(limit_kw, [demand_kw, "demand"], [fleet_kw + Math.min(0, demand_kw), "fleet"]),
-    html("p", { class: "quiet" }, notes.join(" · ")),
-  );
 }
 
 function showDevices({ total, offset, devices }, query) {
