@@ -15,7 +15,7 @@ from gridflock._sites.models.cells import (
     cut,
     moments,
 )
-from gridflock._sites.models.greedy import queue, serve
+from gridflock._sites.models.greedy import queue, serve, unserved
 from gridflock._sites.models.plain import CALM_H, plan_plain
 from gridflock._sites.models.quick import Aim
 from gridflock._sites.models.shares import Shares, divide
@@ -85,9 +85,9 @@ def draft(layout: Layout, group: Group, bills: Bills, previous: Runs) -> Draft:
 
 def _serve_in_turn(scope: Scope, previous: Runs) -> tuple[Runs, Ints, Shares]:
     cells = cut(scope, moments(scope, np.zeros(0), previous, -np.inf), previous)
-    drawn, left = np.zeros(len(cells.cell)), scope.members.needed_kwh[scope.rows]
-    most = arc_ceilings(scope, cells, cells.room)
-    serve(scope, cells, queue(scope), most, cells.room.copy(), drawn, left)
+    service, most = unserved(scope, cells), arc_ceilings(scope, cells, cells.room)
+    serve(scope, cells, queue(scope), np.arange(len(most)), most, service)
+    drawn = service.drawn_kwh
     shares = divide(scope, cells, drawn, cells.room, np.full(len(cells.room), np.inf))
     return as_runs(cells, drawn / cells.hours, cells.hours), cells.branches, shares
 

@@ -1,5 +1,7 @@
 """Serving members one by one in the room that is left."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridflock._kernel import Floats, Ints, kernel
@@ -24,27 +26,52 @@ def queue(scope: Scope) -> Ints:
     return order
 
 
+class Service(NamedTuple):
+    """What each arc draws so far, and what that leaves of the room and of each member's need."""
+
+    drawn_kwh: Floats
+    room: Floats
+    left_kwh: Floats
+
+
+@kernel
+def unserved(scope: Scope, cells: Cells) -> Service:
+    needed = scope.members.needed_kwh[scope.rows]
+    return Service(np.zeros(len(cells.cell)), np.maximum(cells.room, 0.0), needed)
+
+
+@kernel
+def by_cost(cells: Cells, cost: Floats) -> Ints:
+    """The arcs of each member, in its own place, from its cheapest cell to its dearest."""
+    arc_in = np.full((len(cost), len(cells.branch)), -1)
+    for member in range(len(cells.branch)):
+        for arc in range(cells.offsets[member], cells.offsets[member + 1]):
+            arc_in[cells.cell[arc], member] = arc
+    arcs, place = np.empty(len(cells.cell), np.int64), cells.offsets.copy()
+    for cell in cost.argsort():
+        for member in range(len(cells.branch)):
+            if arc_in[cell, member] >= 0:
+                arcs[place[member]] = arc_in[cell, member]
+                place[member] += 1
+    return arcs
+
+
 @entry
 def serve(
-    scope: Scope,
-    cells: Cells,
-    order: Ints,
-    most_kwh: Floats,
-    room: Floats,
-    drawn_kwh: Floats,
-    left_kwh: Floats,
+    scope: Scope, cells: Cells, members: Ints, arcs: Ints, most_kwh: Floats, service: Service
 ) -> None:
-    """As early as fits, raise `drawn_kwh` towards `most_kwh`, out of `room` and `left_kwh`."""
+    """Member by member and arc by arc in these orders, raise what is drawn towards `most_kwh`."""
     draw, arc_cell, hours = cells.draw, cells.cell, cells.hours
-    for member in order:
+    drawn, room, left = service
+    for member in members:
         branch, minimum = cells.branch[member], scope.members.minimum_kw[scope.rows[member]]
-        for arc in range(cells.offsets[member], cells.offsets[member + 1]):
-            wanted = min(most_kwh[arc] - drawn_kwh[arc], left_kwh[member])
+        for arc in arcs[cells.offsets[member] : cells.offsets[member + 1]]:
+            wanted = min(most_kwh[arc] - drawn[arc], left[member])
             if wanted <= 0:
                 continue
             fits = fitting_kw(draw, branch, room, arc_cell[arc]) * hours[arc]
-            if drawn_kwh[arc] + fits >= min((minimum - NOISE) * hours[arc], most_kwh[arc]):
+            if drawn[arc] + fits >= min((minimum - NOISE) * hours[arc], most_kwh[arc]):
                 more = min(wanted, fits)
                 take(draw, branch, room, arc_cell[arc], more / hours[arc])
-                drawn_kwh[arc] += more
-                left_kwh[member] -= more
+                drawn[arc] += more
+                left[member] -= more

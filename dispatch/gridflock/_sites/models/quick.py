@@ -12,7 +12,7 @@ import numpy as np
 from gridflock._kernel import Floats, Ints, kernel
 from gridflock._schedule.model.compiled import inlined, part
 from gridflock._sites.models.cells import NOISE, Cells, Scope, arc_ceilings, slot_of
-from gridflock._sites.models.greedy import queue, serve
+from gridflock._sites.models.greedy import Service, by_cost, queue, serve, unserved
 from gridflock._sites.solvers.simplex import Tableau, descend, keep_optimal, tableau
 
 MOST_ROWS = 1500
@@ -72,19 +72,28 @@ def periods(aim: Aim) -> Floats:
 @kernel
 def optimise(scope: Scope, cells: Cells, aim: Aim) -> Answer:
     """Start from the given runs, and pursue each aim among the optima of those before it."""
-    most, room = arc_ceilings(scope, cells, cells.room), np.maximum(cells.room, 0.0)
-    drawn, left = np.zeros(len(most)), scope.members.needed_kwh[scope.rows]
-    order = queue(scope)
-    serve(scope, cells, order, np.minimum(cells.given_kwh, most), room, drawn, left)
+    most, service, order = (
+        arc_ceilings(scope, cells, cells.room),
+        unserved(scope, cells),
+        queue(scope),
+    )
+    drawn, left = service.drawn_kwh, service.left_kwh
+    limit_row, rows = _limit_rows(cells, most, len(left) + len(cells.room))
+    if rows > MOST_ROWS:
+        return Answer(False, True, drawn)
+    cost = np.empty(len(cells.room))
+    for cell in range(len(cost)):
+        cost[cell] = (aim.other_kw if aim.flat else aim.price)[
+            slot_of(aim.edges, cells.edges[cell])
+        ]
+    arcs = by_cost(cells, cost)
+    serve(scope, cells, order, arcs, np.minimum(cells.given_kwh, most), service)
     kept = drawn.sum()
     for member in range(len(left)):
         # What rounding left undone is not worth a change.
         left[member] *= left[member] > MET_KWH
-    serve(scope, cells, order, most, room, drawn, left)
-    limit_row, rows = _limit_rows(cells, most, len(left) + len(room))
-    if rows > MOST_ROWS:
-        return Answer(False, True, drawn)
-    model = _build(cells, aim, most, room, drawn, left, limit_row, rows)
+    serve(scope, cells, order, arcs, most, service)
+    model = _build(cells, aim, most, service, limit_row, rows)
     gain = (drawn.sum() - kept + _most_energy(scope, order, model.table)) / (5 * MET_KWH)
     gain += _keep_holds(scope, cells, model) / MET_KWH
     evened = _even_shortfall(scope, model.table)
@@ -131,16 +140,10 @@ def _limit_rows(cells: Cells, most_kwh: Floats, rows: int) -> tuple[Ints, int]:
 
 @kernel
 def _build(
-    cells: Cells,
-    aim: Aim,
-    most: Floats,
-    room: Floats,
-    drawn: Floats,
-    left: Floats,
-    limit_row: Ints,
-    rows: int,
+    cells: Cells, aim: Aim, most: Floats, service: Service, limit_row: Ints, rows: int
 ) -> _Model:
-    """The tableau at the point `drawn`, which leaves `room` and `left`."""
+    """The tableau at the point that `service` has reached."""
+    drawn, room, left = service
     count, first_load, first_surplus = len(room), len(left), rows
     slot = np.empty(count, np.int64)
     surplus_row, surplus_slot = np.empty(count, np.int64), np.empty(count, np.int64)

@@ -18,10 +18,12 @@ from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.segments import sum_by
 
 _MOST_BINARIES = 600
+_MANY_COLUMNS = 15_000
 _USED = 1e-6
 _STEEP = 1e-8
 _OPTIONS = {
     "output_flag": False,
+    "simplex_strategy": 0,  # Primal or dual, whichever the last basis is feasible for.
     "primal_feasibility_tolerance": 1e-8,
     "dual_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-8,
@@ -128,7 +130,10 @@ class Programme:
         rows, none = self.rows(target, target), np.zeros(len(columns))
         above, below = self.columns(none, np.inf), self.columns(none, np.inf)
         self.put(rows, [columns, above, below], [[1.0], [-1.0], [1.0]])
+        # The last basis is of no help here, and the simplex method slow on a large programme.
+        self._highs.setOptionValue("solver", "ipm" if above[0] > _MANY_COLUMNS else "choose")
         self.minimise(np.append(above, below))
+        self._highs.setOptionValue("solver", "choose")
 
     def _clashes(self) -> Bools:
         clashes: Bools = self.value[self._pairs].min(axis=0) > _USED

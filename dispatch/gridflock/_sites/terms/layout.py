@@ -25,7 +25,9 @@ from gridflock._sites.terms.tables import Limits, Members
 from gridflock._sites.terms.wiring import DRAW, EXPORT, FEED
 
 MOST_JOINED = 200
-"""Members that are modelled together although they could be modelled apart."""
+"""Cars that are modelled together although they could be modelled apart."""
+_CARS_PER_BATTERY = 6
+"""In the work that they make."""
 
 
 class Group(NamedTuple):
@@ -119,15 +121,17 @@ class Layout:
         return coupled or policy.method != "exact" or self.task.target_kw is not None
 
     def loosened(self) -> "Layout | None":
-        """The layout without the limits at the top of large groups, or None if there are none."""
-        large = [group.site for group in self.groups if len(group.members) > MOST_JOINED]
-        lifted = np.isin(self.limits.site, large) if large else None
-        if lifted is None or not lifted.any():
+        """The layout without the limits at the top of large groups, if that breaks one up."""
+        work = _work(self.members)
+        large = [g for g in self.groups if not g.plain and work[g.members].sum() > MOST_JOINED]
+        if not large:
             return None
+        lifted = np.isin(self.limits.site, [group.site for group in large])
         room = np.where(lifted[owners(self.limits.offsets)], np.inf, self.limits.room)
-        return _arrange(
-            self.task, self.terms, self.members, self.limits._replace(room=room), self.bills
-        )
+        limits = self.limits._replace(room=room)
+        looser = _arrange(self.task, self.terms, self.members, limits, self.bills)
+        still = {group.site for group in looser.groups}
+        return None if all(group.site in still for group in large) else looser
 
     def peaks_over(self, sites: Ints) -> list[Peak]:
         """The peak charges that count any of these sites."""
@@ -197,7 +201,7 @@ def _arrange(task: Task, terms: Terms, members: Members, limits: Limits, bills: 
     one_bill = np.where(below(np.minimum, bill) == (last := below(np.maximum, bill)), last, -1)
     contested = binds & (~(alike | alone) | (stores | (one_bill < 0))[limits.site])
 
-    size = below(np.add, np.bincount(members.branch))
+    size = below(np.add, np.bincount(members.branch, _work(members)))
     tied = _tied_by_bills(task, members, bills, size)
     modelled, limited = tied.copy(), np.zeros(len(parent), np.bool_)
     modelled[limits.site[contested]] = limited[limits.site[binds]] = True
@@ -261,3 +265,7 @@ def _split(label: Ints, wanted: Ints) -> list[Ints]:
     order = kept[label[kept].argsort(kind="stable")]
     ends = offsets_of(np.bincount(wanted.searchsorted(label[kept]), minlength=len(wanted))).tolist()
     return [order[ends[index] : ends[index + 1]] for index in range(len(wanted))]
+
+
+def _work(members: Members) -> Floats:
+    return np.where(members.stores, float(_CARS_PER_BATTERY), 1.0)
