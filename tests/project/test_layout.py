@@ -38,6 +38,7 @@ LAYERS = {
         "base",
     ],
     "gridflock._schedule": ["*", "shaping", "optimum check", "model"],
+    "gridflock._sites": ["*", "models", "solvers terms"],
 }
 
 

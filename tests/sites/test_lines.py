@@ -206,3 +206,9 @@ def test_the_check_sees_an_instant_over_a_line(site, phases, fault):
 def test_bad_input_is_named(site, phases, message):
     with pytest.raises(ValueError, match=message):
         hungry(phases, 3.68, site)
+
+
+@pytest.mark.parametrize("minimum", [False, True])
+def test_many_garages_of_twenty_cars_pass_the_check_near_their_bound(minimum):
+    gaps = [garage(seed, 20, minimum=minimum).schedule().gap for seed in range(40, 70)]
+    assert np.mean(gaps) < (0.015 if minimum else 1e-4)

@@ -11,6 +11,7 @@ def compile() -> None:
     import tempfile
     from pathlib import Path
 
+    from gridflockd.control.planning.rehearsal import rehearse_models
     from gridflockd.control.warmup import warm_up
 
     if folder := os.environ.get("NUMBA_CACHE_DIR"):
@@ -20,4 +21,5 @@ def compile() -> None:
         except OSError as error:
             fail(f"cannot write in NUMBA_CACHE_DIR, {folder}: {error.strerror}")
     warm_up()
+    rehearse_models()
     typer.echo("the solver is compiled")

@@ -97,9 +97,7 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
         rows, bound = group.members, known.get(group.site)
         if bound is None:
             if switches[rows].any() and short[rows].max() > _NOTABLE_KWH:
-                # In an order of their own, so that the caller's rows do not steer the search.
-                order = np.lexsort((members.rated_kw[rows], layout.possible_kwh[rows]))
-                suspects.append((float(short[rows].sum()), group._replace(members=rows[order])))
+                suspects.append((float(short[rows].sum()), group))
         elif bound.shares is not None:
             if _may_stand(layout, group):
                 circuit, flowed = _circuit(layout, group, plan, bills.other_kw)

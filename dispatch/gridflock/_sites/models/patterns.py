@@ -34,7 +34,7 @@ def take_turns(
 ) -> Runs:
     """The most energy by priority, and then the lowest cost or the flattest load.
 
-    `level` is each cell's price or, if `flat`, its other load. The `known` runs keep the limits.
+    `level` is each cell's price or, if `flat`, its other load.
     """
     programme, hours = Programme(), np.diff(cells.edges)
     needs, times = _add_needs(programme, scope), programme.rows(-np.inf, hours)
@@ -72,13 +72,15 @@ def take_turns(
 
 
 def _sampled(scope: Scope, cells: Cells, runs: Runs) -> tuple[Ints, Floats]:
-    """The cell and the pattern of each stretch of these runs, less any power below a minimum."""
+    """The cell and the pattern of each stretch that fits, less any power below a minimum."""
     times = np.unique(np.concatenate((cells.edges, runs.start, runs.end)))
     middles = ((times[1:] + times[:-1]) / 2)[np.diff(times) > _SHORTEST_H, None]
     on = (runs.start < middles) & (middles < runs.end)
     power = (on * runs.power) @ np.eye(len(scope.rows))[owners(runs.offsets)]
     power *= power >= scope.members.minimum_kw[scope.rows] * (1 - NOISE)
-    return cells.edges[1:-1].searchsorted(middles[:, 0]), power
+    cell = cells.edges[1:-1].searchsorted(middles[:, 0])
+    fits = (power @ cells.draw[cells.branch] <= cells.room[cell].clip(0.0) + NOISE).all(axis=1)
+    return cell[fits], power[fits]
 
 
 def _add_loads(

@@ -13,7 +13,7 @@ from gridflock._kernel import Floats, Ints, kernel
 from gridflock._schedule.model.compiled import inlined, part
 from gridflock._sites.models.cells import NOISE, Cells, Scope, arc_ceilings, slot_of
 from gridflock._sites.models.greedy import Service, by_cost, queue, serve, unserved
-from gridflock._sites.solvers.simplex import Tableau, descend, keep_optimal, tableau
+from gridflock._sites.solvers.simplex import Tableau, descend, is_sound, keep_optimal, tableau
 
 MOST_ROWS = 1500
 """The basis is dense. Beyond this size HiGHS is quicker."""
@@ -104,7 +104,7 @@ def optimise(scope: Scope, cells: Cells, aim: Aim) -> Answer:
     tie = _earliest(cells, model) if earliest else _flattest(cells, aim, model)
     drawn = model.table.value[model.first_arc : model.first_arc + len(most)]
     settled = gain + evened + tie / _CALM_TIE_BREAK < 1
-    return Answer(not np.isnan(gain), not settled, drawn.copy())
+    return Answer(not np.isnan(gain) and is_sound(model.table), not settled, drawn.copy())
 
 
 @inlined

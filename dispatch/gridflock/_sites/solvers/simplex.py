@@ -13,6 +13,7 @@ from gridflock._kernel import Floats, Ints, kernel
 from gridflock._schedule.model.compiled import entry, inlined
 
 _ZERO = 1e-9
+_DRIFT = 1e-6
 _CANDIDATES = 48
 """Columns that are priced before the best of them is moved."""
 _MOVES_PER_ROW = 40
@@ -41,6 +42,8 @@ class Tableau(NamedTuple):
     """By how much each basic column falls as the moving one rises."""
     moving: Ints
     """The places at which `edge` is not zero."""
+    total: Floats
+    """The sum of each row."""
 
 
 @kernel
@@ -53,7 +56,7 @@ def tableau(
         inverse[place, place], basic[place] = 1.0, place
     lower, cost, curvature = np.zeros(size), np.zeros(size), np.zeros(size)
     dual, edge, moving = np.zeros(rows), np.zeros(rows), np.zeros(rows, np.int64)
-    return Tableau(
+    table = Tableau(
         offsets,
         row,
         entries,
@@ -67,7 +70,10 @@ def tableau(
         dual,
         edge,
         moving,
+        np.zeros(rows),
     )
+    _add_rows(table, table.total)
+    return table
 
 
 @entry
@@ -83,6 +89,12 @@ def descend(table: Tableau, tolerance: float) -> float:
             return gain
         gain += _move(table, column, slope)
     return np.nan
+
+
+@entry
+def is_sound(table: Tableau) -> bool:
+    """Whether rounding has left every row's sum as it was."""
+    return _row_error(table) <= _DRIFT
 
 
 @entry
@@ -140,15 +152,10 @@ def _way(table: Tableau, column: int, direction: float) -> float:
 def _move(table: Tableau, column: int, slope: float) -> float:
     """Go downhill along the column's edge as far as pays, and return the gain."""
     count, sign = _find_edge(table, column), -1.0 if slope > 0 else 1.0
-    length, leaving, bend = _way(table, column, sign), -1, table.curvature[column]
+    length, leaving = _first_blocked(table, count, sign, _way(table, column, sign))
+    bend = table.curvature[column]
     for place in table.moving[:count]:
-        basic, rate = table.basic[place], table.edge[place]
-        bend += table.curvature[basic] * rate * rate
-        reach = _way(table, basic, -sign * rate) / abs(rate)
-        if reach < length or (
-            reach == length and leaving >= 0 and abs(rate) > abs(table.edge[leaving])
-        ):
-            length, leaving = reach, place
+        bend += table.curvature[table.basic[place]] * table.edge[place] ** 2
     blocked = bend * length <= abs(slope)
     if not blocked:
         length, leaving = abs(slope) / bend, _narrowest(table, count)
@@ -164,6 +171,44 @@ def _move(table: Tableau, column: int, slope: float) -> float:
     if leaving >= 0:
         _pivot(table, column, leaving, count)
     return float(length * (abs(slope) - bend * length / 2))
+
+
+@inlined
+def _first_blocked(table: Tableau, count: int, sign: float, way: float) -> tuple[float, int]:
+    """The length of the move, and the place that ends it or -1.
+
+    Of the places that reach their bound within rounding of the first, the one that moves fastest is
+    taken (Harris's test), since a pivot near zero would ruin the inverse.
+    """
+    most = way
+    for place in table.moving[:count]:
+        rate = table.edge[place]
+        most = min(most, (_way(table, table.basic[place], -sign * rate) + _ZERO) / abs(rate))
+    length, leaving, fastest = way, -1, 0.0
+    for place in table.moving[: count if most < way else 0]:
+        rate = table.edge[place]
+        reach = _way(table, table.basic[place], -sign * rate) / abs(rate)
+        if reach <= most and abs(rate) > fastest:
+            length, leaving, fastest = reach, place, abs(rate)
+    return length, leaving
+
+
+@inlined
+def _row_error(table: Tableau) -> float:
+    """The largest distance of a row's sum from `table.total`."""
+    table.edge[:] = 0.0
+    _add_rows(table, table.edge)
+    error = 0.0
+    for row in range(len(table.total)):
+        error = max(error, abs(table.edge[row] - table.total[row]))
+    return error
+
+
+@inlined
+def _add_rows(table: Tableau, total: Floats) -> None:
+    for column in range(len(table.value)):
+        for index in range(table.offsets[column], table.offsets[column + 1]):
+            total[table.row[index]] += table.entry[index] * table.value[column]
 
 
 @inlined

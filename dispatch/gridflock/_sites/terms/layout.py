@@ -19,7 +19,7 @@ from gridflock._schedule.model.task import Task
 from gridflock._sites.terms.bills import FLEET, Bills, Peak, draw_up
 from gridflock._sites.terms.given import Terms
 from gridflock._sites.terms.limits import tabulate
-from gridflock._sites.terms.members import list_members
+from gridflock._sites.terms.members import canonical_order, list_members
 from gridflock._sites.terms.runs import Runs, add_power, idle, mean_power, stacked
 from gridflock._sites.terms.tables import Limits, Members
 from gridflock._sites.terms.wiring import DRAW, EXPORT, FEED
@@ -209,9 +209,11 @@ def _arrange(task: Task, terms: Terms, members: Members, limits: Limits, bills: 
     plain = ~stores & (one_bill >= 0)
     plain[root[tied]] = False
 
+    order = canonical_order(members)
+
     def groups(root: Ints, wanted: Bools) -> list[Group]:
         sites = np.flatnonzero((root == np.arange(len(root))) & (size > 0) & wanted)
-        rows = _split(root[members.site], sites)
+        rows = [order[places] for places in _split(root[members.site[order]], sites)]
         inside = _split(np.where(binds, root[limits.site], -1), sites)
         traits = one_bill[sites].astype(int).tolist(), plain[sites].tolist(), closed[sites].tolist()
         return list(map(Group, sites.tolist(), rows, inside, *traits))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gridflock._schedule.model.segments import offsets_of, owners
+from gridflock._kernel import Floats, Ints
+from gridflock._schedule.model.segments import offsets_of, owners, sum_by
 from gridflock._schedule.model.task import Task
 from gridflock._sites.terms.given import Terms
 from gridflock._sites.terms.runs import Runs, stacked
@@ -48,3 +49,15 @@ def within_ranges(members: Members, plan: Runs) -> Runs:
     lowest = np.where(members.stores[row], -members.discharge_kw[row], members.minimum_kw[row])
     clipped = plan.power.clip(lowest, members.rated_kw[row])
     return plan._replace(power=np.where(np.abs(clipped - plan.power) < 1e-6, clipped, plan.power))
+
+
+def canonical_order(members: Members) -> Ints:
+    """An order that depends on what the members are, and not on the rows they came in."""
+    windows = members.windows
+    times = sum_by(owners(windows.offsets), windows.start + np.pi * windows.end, len(members.site))
+    powers = members.rated_kw, members.minimum_kw, members.discharge_kw, members.running_kw
+    traits = (*powers, members.needed_kwh, members.priority, members.branch)
+    key: Floats = times + sum(
+        trait * prime**0.5 for trait, prime in zip(traits, (2, 3, 5, 7, 11, 13, 17), strict=True)
+    )
+    return key.argsort()
