@@ -97,7 +97,7 @@ def test_minimum_powers_cost_little(seed):
 
 @pytest.mark.parametrize("seed", [0, 7, 8, 9])
 def test_priorities_are_served_in_order_and_the_shortfall_is_even(seed):
-    case = garage(seed)
+    case = garage(seed, priced=False)
     case = replace(case, energy=2 * case.energy, priority=np.arange(len(case.energy)) % 2)
     drawn, model, first = case.schedule().segments.energy_kwh(), Model(case), case.priority == 1
     most = model.most_energy(first)

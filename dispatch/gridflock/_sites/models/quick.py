@@ -20,6 +20,8 @@ MOST_ROWS = 1500
 MET_KWH = 2e-4
 _PERIOD_H = 1.0
 _EVEN_KWH = 0.01
+_EVEN_WORTH = 0.04
+"""Half of this is the share of the bill that one car bearing all the shortfall counts as."""
 _ON_TARGET_KW = 0.01
 _LEVEL_SHARE = 0.005
 """Loads that differ by less than this share of their mean count as level."""
@@ -96,7 +98,7 @@ def optimise(scope: Scope, cells: Cells, aim: Aim) -> Answer:
     model = _build(cells, aim, most, service, limit_row, rows)
     gain = (drawn.sum() - kept + _most_energy(scope, order, model.table)) / (5 * MET_KWH)
     gain += _keep_holds(scope, cells, model) / MET_KWH
-    evened = _even_shortfall(scope, model.table)
+    evened = _even_shortfall(scope, cells, aim, model)
     _follow_target(cells, aim, model)
     if not aim.flat:
         gain += _least_cost(cells, aim, model) / _CALM_COST
@@ -241,16 +243,24 @@ def _keep_holds(scope: Scope, cells: Cells, model: _Model) -> float:
 
 
 @part
-def _even_shortfall(scope: Scope, table: Tableau) -> float:
-    """Least squares of the stored energy that is missing. Returns the gain in kWh squared."""
-    count = len(scope.rows)
-    for member, row in enumerate(scope.rows):
-        table.curvature[member] = scope.members.efficiency[row] ** 2
-    gain = descend(table, _EVEN_KWH) if table.value[:count].sum() > MET_KWH else 0.0
+def _even_shortfall(scope: Scope, cells: Cells, aim: Aim, model: _Model) -> float:
+    """Least squares of the stored energy that is missing. Returns the gain, where 1 is notable.
+
+    Unlike in a flow, evenness can cost money here, so the two are weighed against each other.
+    """
+    table, count, gain = model.table, len(scope.rows), 0.0
+    short = table.value[:count].sum()
+    if short > MET_KWH:
+        weight = 1.0 if aim.flat else _EVEN_WORTH * _set_prices(cells, aim, model) / short**2
+        weight = min(max(weight, 1e-6), 1.0)
+        for member, row in enumerate(scope.rows):
+            table.curvature[member] = weight * scope.members.efficiency[row] ** 2
+        gain = descend(table, weight * _EVEN_KWH) / (weight * _EVEN_KWH)
+        table.cost[:] = 0.0
     for member in range(count):
         table.curvature[member] = 0.0
         table.lower[member] = table.upper[member] = table.value[member]
-    return gain / _EVEN_KWH
+    return gain
 
 
 @part
@@ -274,6 +284,13 @@ def _follow_target(cells: Cells, aim: Aim, model: _Model) -> None:
 @part
 def _least_cost(cells: Cells, aim: Aim, model: _Model) -> float:
     """Returns the share of the cost that was saved."""
+    size = _set_prices(cells, aim, model)
+    return _linear_stage(model.table) / size
+
+
+@part
+def _set_prices(cells: Cells, aim: Aim, model: _Model) -> float:
+    """Make the bill the objective, in units of its highest price. Returns the size of its terms."""
     table, unit = model.table, NOISE
     for slot in model.slot:
         unit = max(unit, abs(aim.price[slot]), abs(aim.export_price[slot]))
@@ -284,7 +301,7 @@ def _least_cost(cells: Cells, aim: Aim, model: _Model) -> float:
     for index, slot in enumerate(model.surplus_slot):
         saving = aim.price[slot] - aim.export_price[slot]
         table.cost[model.first_arc + len(cells.cell) + index] = -saving / unit
-    return _linear_stage(table) / size
+    return size
 
 
 @part
