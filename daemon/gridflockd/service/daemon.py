@@ -10,6 +10,7 @@ from typing import Any, Self
 from gridflockd.address import Address
 from gridflockd.config import Config, ConfigError
 from gridflockd.control.controller import Controller
+from gridflockd.control.planning.rehearsal import needs_models, rehearse_models
 from gridflockd.control.planning.stopgap import STOPGAP_REASON
 from gridflockd.control.warmup import warm_up
 from gridflockd.mqtt.broker import Broker
@@ -232,6 +233,8 @@ class Daemon:
         log.info("loading the solver; the first start compiles it, which takes a while")
         try:
             await in_thread("compile", warm_up)
+            if needs_models(self.config.planning):
+                await in_thread("compile", rehearse_models)
         except Exception:  # Plans will fail in the same way, and fall back.
             log.exception("the solver failed its first run")
         self._compiled.set()

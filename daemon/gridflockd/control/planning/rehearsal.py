@@ -3,6 +3,7 @@
 import numpy as np
 
 import gridflock
+from gridflockd.control.base.settings import Settings
 
 _TABULATED_ON_TWO_CORES = 200_000
 _SORTED_IN_A_KERNEL = 1000
@@ -19,6 +20,13 @@ def rehearse() -> None:
         plan = gridflock.schedule(fleet, horizon, sites=sites, devices=devices, running=running)
         previous = plan.segments
     plan.segments.take(np.zeros(_SORTED_IN_A_KERNEL, np.int64)).total()
+
+
+def needs_models(settings: Settings) -> bool:
+    """Whether a site is sure to need them. They take as long again to compile."""
+    return any(
+        site.limit_a or site.imbalance_a or site.peak_price for site in settings.sites.values()
+    )
 
 
 def rehearse_models() -> None:
