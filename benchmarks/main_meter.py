@@ -20,6 +20,7 @@ LINES = ("L1", "L2", "L3")
 VOLTAGE_V = 230
 READING_S = 5
 FUSE_A = 25
+FUSE_KW = FUSE_A * VOLTAGE_V / 1000
 
 Load = Callable[[float], list[float]]
 """Each line's kW, by the seconds since the start."""
@@ -169,7 +170,7 @@ def evening(house: House, chance: random.Random, hours: float) -> Iterator[Simul
 
 
 def longest_overload_s(house: House) -> float:
-    spells = [house.overloads_s(FUSE_A * VOLTAGE_V / 1000, line) for line in range(len(LINES))]
+    spells = [house.overloads_s(FUSE_KW, line) for line in range(len(LINES))]
     return max((spell for line in spells for spell in line), default=0.0)
 
 
@@ -181,20 +182,24 @@ def main() -> None:
     load, chance = jumping_load(options.seed, 24 * options.days), random.Random(options.seed)
     house = House({"sites": {"home": {"limit_a": FUSE_A}}}, load, currents=True)
     cars: list[SimulatedCar] = []
-    for _ in range(options.days):
+    print("Figures so far. The longest overload may be one reading plus the slowest reaction.")
+    print("days  overloads  longest s  may be s  with meter  without  readings  plans  setpoints")
+    for day in range(1, options.days + 1):
         cars += evening(house, chance, 8)
         house.run(8, step_s=1)
         house.run(16)
-    fuse_kw = FUSE_A * VOLTAGE_V / 1000
-    spells = sum(len(house.overloads_s(fuse_kw, line)) for line in range(len(LINES)))
-    allowed_s = READING_S + math.ceil(max(car.traits.reaction_s for car in cars))
-    print(f"{spells} jumps went over the fuse of 3 x {FUSE_A} A")
-    print(f"longest: {longest_overload_s(house):g} s; one reading and the reaction: {allowed_s} s")
-    for kind, each in (("with", cars[::2]), ("without", cars[1::2])):
-        share = sum(car.drawn_kwh for car in each) / sum(car.wanted_kwh for car in each)
-        print(f"the car {kind} a meter got {share:.1%} of its energy")
-    plans, readings = house.daemon.status(house.now)["plan_id"], options.days * 86_400 // READING_S
-    print(f"{readings:,} readings led to {plans:,} plans and {house.setpoints:,} setpoints")
+        spells = [len(house.overloads_s(FUSE_KW, line)) for line in range(len(LINES))]
+        allowed_s = READING_S + math.ceil(max(car.traits.reaction_s for car in cars))
+        metered, unmetered = (
+            sum(car.drawn_kwh for car in each) / sum(car.wanted_kwh for car in each)
+            for each in (cars[::2], cars[1::2])
+        )
+        print(
+            f"{day:4} {sum(spells):10} {longest_overload_s(house):10g} {allowed_s:9} "
+            f"{metered:11.1%} {unmetered:8.1%} {day * 86_400 // READING_S:9,} "
+            f"{house.daemon.status(house.now)['plan_id']:6,} {house.setpoints:10,}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -174,6 +174,17 @@ def test_live_surplus_from_a_demand_feed_is_used_too():
     assert car.drawn_kwh == approx(18, abs=0.05)
 
 
+@pytest.mark.parametrize("metered", [True, False])
+def test_a_car_follows_the_rising_sun(metered):
+    sun = even(lambda since: -min(6, since / 200))
+    house = House(HOME | {"export_price_per_kwh": 0.07}, sun, 10)
+    send_prices(house, "signals/price", [0.3] * 3 + [0.25] * 8)
+    car = house.plug("car", 11, 18, 11, Traits(12, 0.92), metered=metered)
+    house.run(0.5)
+    assert car.power_kw > 0.9 * 6
+    assert max(sum(lines) for _, lines in house.loads) < 0.2
+
+
 def test_surplus_that_ends_is_not_replaced_from_the_grid():
     sun = even(lambda since: -6 if since < HOUR else 0.5)
     house = House({"sites": {"home": {}}, "export_price_per_kwh": 0.07}, sun, 10)

@@ -64,7 +64,11 @@ def test_a_restart_loses_nothing_and_counts_nothing_twice(database_url, monkeypa
     monkeypatch.undo()
     with DaemonThread(clock, database=database_url) as daemon, Devices(daemon.mqtt_port) as devices:
         daemon.settle()
-        assert devices.wait_power("car", before["power_kw"])["session_id"] == before["session_id"]
+        after = daemon.device("car")
+        assert (after["delivered_kwh"], after["departure"]) == (8, before["departure"])
+        # A running car keeps its power until the slot ends, which only a checkpoint can tell.
+        power_kw = (before if source == "records" else after)["power_kw"]
+        assert devices.wait_power("car", power_kw)["session_id"] == before["session_id"]
         for total_kwh in (1008, 0, 1009):
             meter(total_kwh)
         assert daemon.device("car")["delivered_kwh"] == pytest.approx(9)

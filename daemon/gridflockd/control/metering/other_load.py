@@ -20,6 +20,8 @@ AGREEMENT_MS = FRESH_MS + 15_000
 
 _LEAST_UPTAKE = 0.8
 """A car that follows takes at least this share of its offer."""
+_UNSEEN_KW = 0.5
+"""A smaller rise of an offer is lost among the changes of the house and the sun."""
 _LEAST_STEP_KW, _STEP_OF_LIMIT = 0.1, 0.01
 _TYPICAL_REST_MS = 30_000
 _NOISE_KW = 1e-6
@@ -99,7 +101,8 @@ class OtherLoad:
         if self._differences.values and self._believed >= self._offered:
             self._base = min(self._differences.values)
         believed = max(self._believed, unmeasured - self._base)
-        believed = offered if believed >= _LEAST_UPTAKE * offered else believed
+        if believed >= min(_LEAST_UPTAKE * offered, offered - _UNSEEN_KW):
+            believed = offered
         if importing:
             believed = min(believed, max(unmeasured - min(self._base, 0.0), 0.0))
         self._believed, self._offered = believed, offered
