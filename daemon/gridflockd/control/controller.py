@@ -281,7 +281,8 @@ class Controller:
     def batches_due(self, now: float) -> Iterator[Batch]:
         """Tick, plan and issue, all at one moment and in this thread."""
         while True:
-            while job := self.snapshot(now):
+            self.tick(now)
+            while job := self._replanner.start(self._now, at_once=True):
                 self.adopt(job.solve(), now)
             while batch := self._queue.next_batch(self._now, _STEP_BATCH):
                 yield batch

@@ -25,7 +25,7 @@ from gridflock._schedule.optimum.zones import Zones, find_zones
 from gridflock._schedule.repair import realise
 from gridflock._schedule.shaping.blips import without_blips
 from gridflock._schedule.shaping.emit import emit
-from gridflock._schedule.shares import share_out
+from gridflock._schedule.shares import share_out, with_shared
 from gridflock._schedule.standing import without_excess
 from gridflock._threads import in_parallel
 
@@ -58,7 +58,7 @@ def plan(task: Task) -> Outcome:
 
 def _once(task: Task) -> tuple[Zones, Optimum, list[Piece], list[Piece]]:
     """The optimum, the schedules that stand, and the new ones."""
-    zones = with_crowds(find_zones(task))
+    zones = with_shared(task, with_crowds(find_zones(task)))
     optimum = solve_fleet(task, zones)
     if zones.crowded.any():
         return zones, optimum, *_shaped_in_groups(task, zones, optimum)

@@ -17,6 +17,8 @@ from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.zones import Zones, attainable
 
 DEVICES_PER_GROUP = 128
+# The time to arrange turns grows with the square of a circuit's devices.
+_MOST_IN_TURNS = 3 * DEVICES_PER_GROUP
 # A room that changes within slots is followed by up to so many more steps, each of which must gain
 # this share of the fleet's energy.
 _MOST_STEPS = 48
@@ -24,6 +26,17 @@ _WORTH_A_STEP = 2e-5
 # Schedules stand only if they leave their limit unbroken, and no more of it unusable than this.
 _MOST_UNUSABLE = 1.5e-3
 _ROUNDING_KW = 1e-7
+
+
+def with_shared(task: Task, zones: Zones) -> Zones:
+    """Zones also count as crowded if too many devices would have to take turns in them."""
+    turning = zones.rows[task.minimum_kw[zones.rows] > 0]
+    large = np.bincount(zones.zone[turning], minlength=1) > _MOST_IN_TURNS
+    if not large[1:].any():
+        return zones
+    crowded = zones.crowded.copy()
+    crowded[zones.at_and_above(large.nonzero()[0])] = True
+    return replace(zones, crowded=crowded)
 
 
 def share_out(task: Task, zones: Zones, optimal: Segments, stands: Bools) -> Zones:

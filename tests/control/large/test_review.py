@@ -7,6 +7,7 @@ import pytest
 
 import gridflock
 from gridflockd.control.base.curves import HOUR_MS, KW, Pieces
+from gridflockd.control.planning.review import blocks
 from gridflockd.control.planning.review.tally import tally_of
 from tests.control.rig import Rig, pieces
 
@@ -184,3 +185,23 @@ def test_tally_agrees_with_plain_sums():
     assert sums.fleet_kw == pytest.approx(plans.mean_kw(edges))
     assert sums.last_ms[99] == edges[0]
     assert sums.last_ms[inside.owner[0]] == inside.end[inside.owner == inside.owner[0]].max()
+
+
+@pytest.mark.parametrize("name", ["free", "nested"])
+def test_a_plan_in_blocks_is_the_plan_in_one(name, monkeypatch):
+    whole, real, sizes = Night(name, tie_break="earliest"), gridflock.schedule, []
+
+    def watched(fleet, *arguments, **options):
+        sizes.append(len(options["devices"].site))
+        return real(fleet, *arguments, **options)
+
+    monkeypatch.setattr(blocks, "DEVICES_PER_BLOCK", CARS // 4)
+    monkeypatch.setattr(gridflock, "schedule", watched)
+    parted = Night(name, tie_break="earliest")
+    assert max(sizes) < CARS
+    for device in whole.wishes:
+        assert parted.rig.planned_kwh(device) == pytest.approx(whole.wishes[device][1], abs=0.2)
+    load_kw, shown = parted.planned_kw(0), parted.rig.controller.views.plan(parted.rig.now)["slots"]
+    assert load_kw @ whole.price == pytest.approx(whole.planned_kw(0) @ whole.price, rel=1e-3)
+    assert [each["fleet_kw"] for each in shown[:SLOTS]] == pytest.approx(load_kw, abs=3)
+    parted.rig.audit_configured_limits()

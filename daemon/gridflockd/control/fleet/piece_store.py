@@ -41,8 +41,13 @@ class PieceStore:
 
     def store(self, pieces: Pieces, owners: int) -> Ints:
         """A handle for each owner. The pieces must be in order."""
+        if not self._used:  # There is nothing to drop until more has come.
+            self._used_when_compact = len(pieces)
         first = self._reserve(len(pieces))
-        self._numbers[:, first : self._used] = pieces.start, pieces.end, pieces.power
+        for numbers, new in zip(
+            self._numbers, (pieces.start, pieces.end, pieces.power), strict=True
+        ):
+            numbers[first : self._used] = new
         counts = pieces.counts(owners)
         return np.where(counts, (first + counts.cumsum() - counts) << _COUNT_BITS | counts, EMPTY)
 
@@ -84,7 +89,7 @@ class PieceStore:
         distinct, position = np.unique(handles, return_inverse=True)
         pieces = self.load(distinct)
         self._numbers = np.zeros((3, 3 * len(pieces) + 2 * _SMALLEST), dtype=np.int64)
-        self._used, self._used_when_compact = 0, len(pieces)
+        self._used = 0
         moved = self.store(pieces, len(distinct))[position]
         for column, rows in zip(columns, used, strict=True):
             column[rows], moved = moved[: len(rows)], moved[len(rows) :]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from gridflockd.control.base.curves import Flags, Floats, Ints
 from gridflockd.control.fleet.columns import COLUMNS, COPIED, PIECES, RESET, Columns, columns_with
@@ -14,7 +17,11 @@ _PIECES = columns_with(PIECES)
 
 
 class DeviceTable(Columns):
-    """The columns, with the names of their rows and a note of the rows that must be saved."""
+    """The columns, with the names of their rows and a note of the rows that must be saved.
+
+    Memory that has never been written to costs nothing. So a blank is not written over a blank, and
+    the columns of features that a fleet does not use stay free.
+    """
 
     def __init__(self, *, durable: bool) -> None:
         for name, column in COLUMNS.items():
@@ -44,7 +51,8 @@ class DeviceTable(Columns):
     def remove(self, rows: Ints) -> None:
         self.touch_all(rows)
         for name, column in COLUMNS.items():
-            getattr(self, name)[rows] = column.blank
+            values = getattr(self, name)
+            values[rows[values[rows] != column.blank]] = column.blank
         for row in rows.tolist():
             del self.row_of[self.device[row]]
             self.device[row] = self.session_id[row] = ""
@@ -54,7 +62,8 @@ class DeviceTable(Columns):
     def reset(self, row: int) -> None:
         """Make ready for another session. The device still holds its last setpoint."""
         for name, column in _RESET.items():
-            getattr(self, name)[row] = column.blank
+            if (values := getattr(self, name)).item(row) != (blank := column.blank.item()):
+                values[row] = blank
 
     def set_stage(self, rows: Ints | Flags | int, stage: int) -> None:
         self.stage[rows] = stage
@@ -71,12 +80,17 @@ class DeviceTable(Columns):
         self.revisions += 1
         self.revision[rows] = self.revisions
 
-    def copy(self) -> Columns:
-        """The columns that a job reads as they are now, for another thread."""
+    def copy(self, *, shallow: bool = False) -> Columns:
+        """The columns that a job reads as they are now, for another thread.
+
+        A `shallow` one is for a job that is finished before anything else happens.
+        """
         copy = Columns()
         copy.pieces = self.pieces.view()
         for name in _COPIED:
-            setattr(copy, name, getattr(self, name).copy())
+            column = getattr(self, name)
+            shared = shallow and name not in ("dirty", "revision")
+            setattr(copy, name, column if shared else _lengthened(column, 0, COLUMNS[name].blank))
         return copy
 
     def tidy(self) -> None:
@@ -87,8 +101,18 @@ class DeviceTable(Columns):
         size = len(self.stage)
         more = max(size // 4, 64)
         for name, column in COLUMNS.items():
-            setattr(self, name, np.concatenate([getattr(self, name), np.full(more, column.blank)]))
+            setattr(self, name, _lengthened(getattr(self, name), more, column.blank))
         self.device += [""] * more
         self.session_id += [""] * more
         self.gateway += [None] * more
         self._free += range(size + more - 1, size - 1, -1)
+
+
+def _lengthened(values: NDArray[Any], more: int, blank: NDArray[Any]) -> NDArray[Any]:
+    """A copy, with so many blanks behind it."""
+    longer = np.zeros(len(values) + more, dtype=values.dtype)
+    if blank != 0:
+        longer[len(values) :] = blank
+    if blank != 0 or values.any():
+        longer[: len(values)] = values
+    return longer

@@ -8,6 +8,7 @@ import numpy as np
 from gridflockd.control.base.curves import Flags, Ints
 from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
+from gridflockd.control.planning.review.blocks import blocks_of, propose_in
 from gridflockd.control.planning.review.proof import Proof, is_separable
 from gridflockd.control.planning.review.review import Review
 from gridflockd.control.planning.selection import Selection
@@ -71,7 +72,11 @@ class Job:
         proof = self.proof if method == "exact" and is_separable(snapshot) else None
         if proof and (proposal := Review(snapshot, selection, proof).propose()):
             return proposal, proof.renewed(snapshot)
-        proposal = self._plan(selection, self._chosen(selection, method), method)
+        chosen = self._chosen(selection, method)
+        if self.full and method == "exact" and (blocks := blocks_of(snapshot, chosen))[1:]:
+            proposal = propose_in(snapshot, selection, blocks)
+        else:
+            proposal = self._plan(selection, chosen, method)
         if not self.full:
             return proposal, None
         return replace(proposal, excess=0.0), Proof.of(snapshot, proposal.summary)

@@ -109,7 +109,8 @@ class Replanner:
         self._next_full_ms = 0
         self._pending.plan_everyone()
 
-    def start(self, now: int) -> Job | None:
+    def start(self, now: int, *, at_once: bool = False) -> Job | None:
+        """`at_once` promises that the job is solved and adopted before anything else happens."""
         if not self.can_start(now):
             return None
         table, pending, tree = self._table, self._pending, self._signals.tree
@@ -122,7 +123,7 @@ class Replanner:
         if full and self._proof and self.is_large and not pressing and now < pending.afresh_ms:
             proof = self._proof.beside(unsettled)
         self._unsettled, afresh = unsettled & (not full), full and proof is None
-        job = Job(self.snapshot(now), full, touched, loosened, failure, proof)
+        job = Job(self.snapshot(now, shallow=at_once), full, touched, loosened, failure, proof)
         energy.clear_drift(table, table.live() if afresh else table.dirty)
         pending.hand_over(full=full, afresh=afresh)
         self._urgent = False
@@ -187,7 +188,7 @@ class Replanner:
         affected = (tree.below(touched) & tree.under_limit)[table.node] & table.live()
         return bool(affected.sum() > self._settings.replan_all_devices)
 
-    def snapshot(self, now: int, cuts_ms: Sequence[int] = ()) -> Snapshot:
+    def snapshot(self, now: int, cuts_ms: Sequence[int] = (), *, shallow: bool = False) -> Snapshot:
         """Its slots are also cut at `cuts_ms`."""
         settings, table = self._settings, self._table
         slot = to_ms(settings.slot_s)
@@ -207,7 +208,7 @@ class Replanner:
         return Snapshot(
             settings,
             now,
-            table.copy(),
+            table.copy(shallow=shallow),
             self._ledger.with_peaks(replace(conditions, room=room), now),
             coming or None,
             self._history.previous_kw(now),

@@ -138,11 +138,15 @@ class Selection:
         return store.load(handles).mean_kw(self._conditions.edges_ms)
 
     def _coarsen(self, room: Curve, load: Curve) -> Curve:
-        """Under a limit that many others share, keep only the least room of each slot."""
+        """Under a limit that many others share, keep only the least room of each slot.
+
+        A slot's first moments count apart, since cars hand over then.
+        """
         edges, size = self._conditions.edges_ms, self._conditions.tree.constraints
         crowded = np.bincount(load.keys[1:-1] >> TIME_BITS, minlength=size) > 2 * len(edges)
         if not crowded.any():
             return room
+        edges = np.union1d(edges, np.minimum(edges + self._reaction_ms, edges[-1]))
         owner = crowded.nonzero()[0].repeat(len(edges) - 1)
         start, end = np.resize(edges[:-1], len(owner)), np.resize(edges[1:], len(owner))
         least = room.lowest(keys_of(owner, start), keys_of(owner, end))

@@ -31,8 +31,10 @@ from gridflockd.control.planning.snapshot import Snapshot
 
 _MENDED_SHARE = 0.75
 """Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
-_MOVED_SHARE = 0.03
-"""Of a device's cost. Less comes of the optimum's filling the seconds between handovers."""
+_MOVED_FACTOR = 1.7
+"""The optimum changes the costs of those who are mended by so many times what is at stake.
+
+Some of them only make way, and some only fill the seconds between handovers, as no plan can."""
 _DENIED_KWH, _CRUMB_KWH = 0.25, 0.01
 """The needless shortfall that can wait, and that near the end is not worth a plan."""
 _LAST_SLOTS = 2
@@ -78,10 +80,13 @@ class Review:
         if not len(rows := leftover.rows):
             return self._unchanged(leftover, known)
         with ThreadPoolExecutor(1) as beside:
-            search = beside.submit(Optimum.near, self._snapshot, leftover)
+            search = beside.submit(self._optimum, leftover)
             proposal = self._plan(chosen)
         optimum, chosen[proposal.rows] = search.result(), True
         compared = self._compare(optimum, rows, proposal)
+        if optimum.plans is None and self._to_mend(optimum, rows, compared, known).any():
+            optimum = Optimum.near(self._snapshot, leftover)
+            compared = self._compare(optimum, rows, proposal)
         if (more := self._to_mend(optimum, rows, compared, known) & ~chosen[rows]).any():
             chosen[rows[more]] = True
             compared = self._compare(optimum, rows, self._plan(chosen))
@@ -92,6 +97,9 @@ class Review:
         if gap > self._proof.widest_gap:
             return None
         return self._with_the_kept(compared, optimum, leftover, float(gap))
+
+    def _optimum(self, leftover: Leftover) -> Optimum:
+        return Optimum.by_table(self._snapshot, leftover) or Optimum.near(self._snapshot, leftover)
 
     def _plan(self, chosen: Flags) -> Proposal:
         leftover = self._selection.around(chosen, self._proof.unsettled)
@@ -139,7 +147,7 @@ class Review:
         return changed | self._selection.under(circuits[:-1])
 
     def _compare(self, optimum: Optimum, rows: Ints, proposal: Proposal) -> _Compared:
-        plans = _laid_over(optimum.old, rows, proposal)
+        plans = _laid_over(optimum.rounds.old, rows, proposal)
         table, actual, planned = self._table, optimum.tally(plans), rows.searchsorted(proposal.rows)
         shortfall_kwh, shaping_price = table.shortfall_kwh[rows], table.shaping_price[rows]
         shortfall_kwh[planned], shaping_price[planned] = (
@@ -147,7 +155,7 @@ class Review:
             proposal.shaping_price,
         )
         excess = optimum.excess(actual, shaping_price)
-        denied_kwh = np.maximum(shortfall_kwh - optimum.result.shortfall_kwh, 0)
+        denied_kwh = np.maximum(shortfall_kwh - optimum.shortfall_kwh, 0)
         denied_kwh *= ~optimum.stages.needs.overdue
         tolerated_kwh = np.where(self._ending[rows], _CRUMB_KWH, _DENIED_KWH)
         behind, denied = optimum.behind(plans), denied_kwh > tolerated_kwh
@@ -166,11 +174,11 @@ class Review:
             order = (-excess).argsort(kind="stable")
             mended = (excess[order].cumsum() - excess[order]) / self._size
             dear[order] = (gap - mended > self._mended_gap) & (excess[order] > 0)
-        moved = abs(compared.excess) > _MOVED_SHARE * abs(optimum.best.cost).mean()
-        dear |= np.bincount(circuit, compared.behind) > 0
+        at_stake = excess * dear + np.bincount(circuit, compared.behind * abs(optimum.best.cost))
+        moved = _largest(circuit, abs(compared.excess), _MOVED_FACTOR * at_stake)
         again = compared.behind & (self._table.excess[rows] == np.inf)
         whole = np.bincount(circuit, compared.denied | again) > 0
-        return np.asarray((dear[circuit] & moved) | compared.behind | whole[circuit])
+        return np.asarray(moved | compared.behind | whole[circuit])
 
     def _unchanged(self, leftover: Leftover, known: float) -> Proposal:
         nothing = hold_at_zero(self._snapshot, leftover)
@@ -201,13 +209,13 @@ class Review:
             same_until_ms=filled(np.full(len(rows), FOREVER), proposal.same_until_ms),
             shortfall_kwh=filled(self._table.shortfall_kwh[rows], proposal.shortfall_kwh),
             crowded_out=compared.behind,
-            threshold=optimum.result.thresholds,
+            threshold=optimum.thresholds,
             expiry_milliwatt=expiry_power(self._snapshot, leftover, optimum.stages.needs),
             summary=replace(
                 proposal.summary,
                 fleet_kw=compared.fleet_kw + leftover.others_kw,
-                expected_kw=optimum.expected_kw,
-                levels=optimum.result.calls[-1].levels,
+                expected_kw=optimum.rounds.expected_kw,
+                levels=optimum.levels,
                 gap=max(gap, 0.0),
             ),
             review_ms=proposal.review_ms,
@@ -224,3 +232,13 @@ def _laid_over(old: Pieces, rows: Ints, proposal: Proposal) -> Pieces:
     new = proposal.pieces.owned_by(planned[proposal.pieces.owner])
     plans = Pieces.join(old[kept[old.owner]], new)
     return plans[plans.owner.argsort(kind="stable")]
+
+
+def _largest(group: Ints, amount: Floats, enough: Floats) -> Flags:
+    """In each group, the fewest whose amounts are enough."""
+    members = (enough[group] > 0).nonzero()[0]
+    members = members[np.lexsort((-amount[members], group[members]))]
+    before, group = amount[members].cumsum() - amount[members], group[members]
+    chosen = np.zeros(len(amount), dtype=bool)
+    chosen[members] = before - before[group.searchsorted(group)] < enough[group]
+    return chosen
