@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridflockd.control.fleet.piece_store import PieceStore
 _RESET = columns_with(RESET)
 _COPIED = columns_with(COPIED)
 _PIECES = columns_with(PIECES)
+_MAPPED_BYTES = 1 << 18
 
 
 class DeviceTable(Columns):
@@ -110,9 +112,20 @@ class DeviceTable(Columns):
 
 def _lengthened(values: NDArray[Any], more: int, blank: NDArray[Any]) -> NDArray[Any]:
     """A copy, with so many blanks behind it."""
-    longer = np.zeros(len(values) + more, dtype=values.dtype)
+    is_used = blank != 0 or values.any()
+    if is_used and not more:
+        return values.copy()
+    longer = _untouched(len(values) + more, values.dtype)
     if blank != 0:
         longer[len(values) :] = blank
-    if blank != 0 or values.any():
+    if is_used:
         longer[: len(values)] = values
     return longer
+
+
+def _untouched(length: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Zeros. Large ones come straight from the system, as the allocator would write to its own."""
+    size = length * dtype.itemsize
+    if size < _MAPPED_BYTES or dtype.hasobject:
+        return np.zeros(length, dtype=dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=dtype)
