@@ -1,11 +1,15 @@
 """Intake, and then steady service, of a large fleet through Mosquitto on loopback.
 
-python -m benchmarks.load [--devices 100000] [--seconds 20] [--database sqlite|postgres]
+    python -m benchmarks.load [--devices 100000] [--seconds 20] [--database sqlite|postgres]
+
+The cars have a minimum power, and stand in depots of 50 under 150 kW with quarter-hour prices.
+Each newcomer joins one of those depots.
 """
 
 import argparse
 import asyncio
 import contextlib
+import itertools
 import multiprocessing
 import random
 import socket
@@ -22,9 +26,9 @@ import orjson
 from benchmarks.load_fleet import (
     DEADLINE_S,
     Wire,
-    demand,
+    depot_car,
     memory_mb,
-    registration,
+    price,
     wait_until_quiet,
 )
 from tests.support.daemon import DaemonProcess, stamp
@@ -34,13 +38,19 @@ BARE_WORKERS = 20
 TICKS_PER_SECOND = 20
 REGISTRATIONS_PER_SECOND = 100
 READINGS_PER_SECOND = 1000
+DEPOT_CARS, DEPOT_KW = 50, 150
+
+
+def depots(devices: int) -> list[str]:
+    return [f"depot{number}" for number in range(-(-devices // DEPOT_CARS))]
 
 
 class Fleet:
     """Remembers what each device has heard. Its meters follow its setpoints."""
 
-    def __init__(self, port: int) -> None:
+    def __init__(self, port: int, devices: int) -> None:
         self.chance = random.Random(0)
+        self._depots = itertools.cycle(depots(devices))
         self.accepted: set[str] = set()
         self.first_setpoint_at: dict[str, float] = {}
         self._setpoints: dict[str, bytes] = {}
@@ -48,7 +58,7 @@ class Fleet:
         self.wire = Wire(port, ["devices/+/ack", "devices/+/setpoint"], self._hear)
 
     def registration(self, name: str) -> tuple[str, dict]:
-        return f"devices/{name}/register", registration(self.chance, time.time())
+        return f"devices/{name}/register", depot_car(self.chance, time.time(), next(self._depots))
 
     def reading(self, name: str) -> tuple[str, dict]:
         now = time.time()
@@ -105,7 +115,7 @@ def bare_rate(devices: int) -> float:
         bare.start()
         try:
             wait_until(subscribed.is_set, "the bare client")
-            fleet = Fleet(broker.port)
+            fleet = Fleet(broker.port, devices)
             with contextlib.closing(fleet.wire):
                 return intake_rate(fleet, devices)
         finally:
@@ -173,10 +183,13 @@ def main() -> None:
         settings = {"broker": broker.url}
         if options.database == "postgres":
             settings["database"] = stack.enter_context(Postgres(durable=True)).new_database()
-        daemon = stack.enter_context(DaemonProcess(folder, **settings)).wait_ready()
-        fleet = Fleet(broker.port)
+        tables = (f"[sites.{name}]\nlimit_kw = {DEPOT_KW}\n" for name in depots(devices))
+        (config := folder / "depots.toml").write_text("".join(tables))
+        daemon = DaemonProcess(folder, "--config", str(config), **settings)
+        stack.enter_context(daemon).wait_ready()
+        fleet = Fleet(broker.port, devices)
         stack.callback(fleet.wire.close)
-        fleet.wire.send("signals/demand", demand(time.time(), devices))
+        fleet.wire.send("signals/price", price(time.time()))
 
         rate = intake_rate(fleet, devices)
         print(
@@ -195,9 +208,9 @@ def main() -> None:
             f" | {hold(fleet, daemon, devices, seconds, 'steady')} |",
             flush=True,
         )
-        fleet.wire.send("signals/demand", demand(time.time(), devices, swing=1.2))
+        fleet.wire.send("signals/price", price(time.time(), seed=1))
         print(
-            "| The same, from the moment that a new demand forecast re-plans everybody | none"
+            "| The same, from the moment that a new price re-plans everybody | none"
             f" | {hold(fleet, daemon, devices, seconds, 'replanned')} |"
         )
 

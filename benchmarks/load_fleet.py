@@ -31,6 +31,30 @@ def registration(chance: random.Random, now: float) -> dict:
     return {"departure": stamp(now + hours * 3600), "energy_kwh": energy_kwh, "power_kw": power_kw}
 
 
+def depot_car(chance: random.Random, now: float, site: str) -> dict:
+    """A car of 4.14 to 11 kW that is plugged in now, and needs 5 to 40 kWh in about 12 hours."""
+    return {
+        "departure": stamp(now + chance.uniform(10, 14) * 3600),
+        "energy_kwh": round(chance.uniform(5, 40), 2),
+        "power_kw": 11,
+        "min_power_kw": 4.14,
+        "site": site,
+    }
+
+
+def price(now: float, seed: int = 0) -> list[dict]:
+    """Two days of quarter-hour prices, which are lowest eight hours from now."""
+    start, chance = now // 900 * 900, random.Random(seed)
+    return [
+        {
+            "start": stamp(start + slot * 900),
+            "end": stamp(start + (slot + 1) * 900),
+            "value": 0.2 + 0.08 * math.cos(math.pi * slot / 32) + chance.gauss(0, 0.015),
+        }
+        for slot in range(192)
+    ]
+
+
 def demand(now: float, devices: int, swing: float = 1.0) -> list[dict]:
     """Two days of other demand, which is 3 kW for each device on average and falls from now on."""
     start = now // 900 * 900
