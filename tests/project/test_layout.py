@@ -37,6 +37,7 @@ LAYERS = {
         "fleet signals",
         "base",
     ],
+    "gridflockd.ocpp": ["*", "wire"],
     "gridflock._schedule": ["*", "shaping", "optimum check", "model"],
     "gridflock._sites": ["*", "models", "solvers terms"],
 }

@@ -20,6 +20,8 @@ from websockets.sync.server import serve
 
 from gridflockd.store import migrate, schema
 from gridflockd.store.database import Database
+from gridflockd.store.directory import Directory
+from gridflockd.store.stations import StationStore
 from stations.charger import Charger, iso
 from stations.test_relay import BackEnd
 from stations.wire import Wires
@@ -201,4 +203,30 @@ def test_a_database_of_the_first_schema_opens_whole(tmp_path, postgres, engine):
     with database.transaction() as connection:
         assert {table: tuple(connection.execute(sa.select(table)).one()) for table in rows} == rows
         assert connection.execute(sa.select(schema.stations)).all() == []
+    database.close()
+
+
+@pytest.mark.parametrize("engine", ["sqlite", "postgres"])
+def test_only_the_last_process_to_claim_a_station_can_save_it(tmp_path, postgres, engine):
+    database = Database(
+        postgres.new_database() if engine == "postgres" else f"sqlite:///{tmp_path}/a"
+    )
+    migrate.migrate(database)
+    first, second, name = StationStore(database, "1"), StationStore(database, "2"), "Łódź"
+
+    def save(store, state):
+        row = {"id": name, "busy": True, "online": True, "troubled": False, "health": b"{}"}
+        times = {"started_at": 1.0, "ended_at": 2.0, "energy_kwh": 3.0, "slept": False}
+        ended = {"station": name, "id": state.decode(), "connector": 1, "tag": "ü"} | times
+        return store.save([row | {"state": state}], [ended], ["ü"], [])
+
+    assert first.save([], [], [], [name]).claims == {name: (None, True)}
+    assert save(first, b"kept") == (set(), {"ü": [(1, 2, 3, False)]}, {})
+    assert second.adopt([name]) == {}
+    assert second.save([], [], [], [name]).claims == {name: (b"kept", False)}
+    assert save(first, b"stale").lost == {name}
+    assert [each["id"] for each in Directory(database).transactions(name, 9)] == ["kept"]
+    second.resign()
+    assert Directory(database).conditions() == {name: (False, False)}
+    assert first.adopt([name]) == {name: (b"kept", True)}
     database.close()

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gridflockd.ocpp.station import steps
+from gridflockd.ocpp.station.context import DIALECTS
 from gridflockd.ocpp.station.meter import Meter
 from gridflockd.ocpp.wire.frames import MAX_FRAME_BYTES, Call, Garbled, read_frame, write_frame
 from gridflockd.ocpp.wire.samples import Sample
@@ -95,6 +96,15 @@ def test_mangled_calls_are_all_answered_and_disturb_no_other_station(make, versi
 
     send()
     assert good.amperes(car) == 16 and "good" not in rig.reasons()
+
+
+def test_every_action_of_a_version_gets_a_valid_answer_even_with_nothing_in_it(make, version):
+    rig = make(version, garage("a"))
+    charger, actions = rig.add("a"), sorted(DIALECTS[version].actions)
+    for action in actions:
+        charger.call(action, {})
+    rig.settle()
+    assert [action for action, _ in charger.answers[1:]] == actions
 
 
 STEPS = st.lists(st.tuples(st.floats(0, 20), st.sampled_from([0, 6, 9.5, 16])), min_size=1).map(

@@ -98,10 +98,9 @@ class Server:
                     if time.monotonic() - connection.heard_at > SILENT_S:
                         connection.transport.abort()
         finally:
-            server.server.close()
-            for each, handler in list(server.handlers.items()):
+            for each in server.connections:
                 each.transport.abort()
-                handler.cancel()
+            server.close()
 
     def _check(self, connection: ServerConnection, request: Request) -> Response | None:
         assert isinstance(connection, _Connection)

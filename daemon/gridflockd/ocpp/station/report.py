@@ -13,6 +13,7 @@ from gridflockd.ocpp.station import demand
 from gridflockd.ocpp.station.context import LEAST_A, NEVER, Context, Verb
 from gridflockd.ocpp.station.state import Session, Transaction
 from gridflockd.ocpp.station.steps import Setpoint, limit_at, step_at
+from gridflockd.ocpp.wire.dialect import fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +130,7 @@ class Report:
             "energy_guessed": transaction.allowed and wanted.energy_from != "car",
             "reserve_kwh": min(WAKING_KWH, energy_kwh) if wanted.charge_first else None,
             "site": context.config.site,
-            "driver": transaction.tag and transaction.tag.casefold()[:128],
+            "driver": transaction.tag and fingerprint(transaction.tag.casefold()),
             "priority": habits.priority if habits else 0,
             "confirms": True,
             **self._rating(now),
