@@ -15,8 +15,8 @@ from gridflockd.ocpp.wire.frames import Answer
 BACKDATED_S = 60
 MAX_PERIODS = 48
 
-# A plan of 16 A may come as 15.99999.
-_ROUNDING_KW = 1e-5
+# A plan of 16 A may come as 15.99999, which is not worth a tenth of an ampere. A watt is no loss.
+_ROUNDING_KW = {"A": 1e-5, "W": 1e-9}
 
 Outcome = Callable[[str | None, float], Request | None]
 """Gets what went wrong, or None, and the time."""
@@ -51,7 +51,7 @@ def fit(
     kw_per_unit, parts = (kw_per_a, 10) if context.unit == "A" else (0.001, 1)
 
     def rounded(kw: float) -> float:
-        kw = min(kw, most_kw) + _ROUNDING_KW
+        kw = min(kw, most_kw) + _ROUNDING_KW[context.unit]
         return math.floor(kw / kw_per_unit * parts) / parts if kw >= least_kw else 0.0
 
     exact = step.on_whole_seconds(step.merged((start, rounded(kw)) for start, kw in wanted))

@@ -5,6 +5,7 @@ is repeated until its ack comes. Readings are cumulative, so only the latest mat
 """
 
 import logging
+import math
 from typing import Any
 
 from gridflockd.control.base.times import format_time, parse_time
@@ -143,7 +144,8 @@ class Report:
         if car.lines and len(phases) == 3 and context.unit == "A" and not is_dc:
             phases = tuple(phases[int(line[1]) - 1] for line in car.lines)
         kw_per_a = len(phases) * context.volts / 1000
-        least_kw = 0.0 if is_dc else LEAST_A * kw_per_a
+        # In whole watts, or a profile in watts would be rounded down to a pause.
+        least_kw = 0.0 if is_dc else math.ceil(LEAST_A * kw_per_a * 1000 - 1e-6) / 1000
         most_kw = min(
             context.config.dc_kw or context.config.max_a * kw_per_a,
             (car.max_a or NEVER) * kw_per_a,
