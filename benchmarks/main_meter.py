@@ -153,7 +153,7 @@ def jumping_load(seed: int, hours: float, mean_gap_s: float = 600) -> Load:
 
 
 def evening(house: House, chance: random.Random, hours: float) -> Iterator[SimulatedCar]:
-    """Two cars that together need most of what the fuse leaves. One has no meter."""
+    """Two cars that together need more than the fuse leaves. One has no meter."""
     for name, power_kw, lines in (("three", 11.0, LINES), ("one", 3.68, (chance.choice(LINES),))):
         traits = Traits(chance.uniform(5, 15), chance.uniform(0.88, 0.97))
         yield house.plug(
