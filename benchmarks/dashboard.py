@@ -1,19 +1,32 @@
 """How the HTTP API and the dashboard slow down from 1,000 to 100,000 devices.
 
-python -m benchmarks.dashboard
+python -m benchmarks.dashboard [--picture]
+
+With `--picture` it takes the manual's picture of the dashboard instead.
 """
 
+import argparse
+import asyncio
 import statistics
 import tempfile
 import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 
+from gridflockd.demo.cars import Stay
+from gridflockd.demo.night import make_night
+from gridflockd.demo.show import _config
+from gridflockd.demo.street import connect
 from gridflockd.service.clock import ManualClock
+from gridflockd.service.daemon import Daemon
 from tests.support.browser import chromium
 from tests.support.daemon import DaemonThread, Devices, stamp
 from tests.support.servers import Mosquitto
 
+PICTURE = Path(__file__).parents[1] / "docs/img/dashboard.png"
 SIZES = (1_000, 100_000)
 DEVICES_PER_SITE = 100
 PER_MESSAGE = 1000
@@ -82,7 +95,40 @@ def measure(size, page):
         return times
 
 
+def photograph(url):
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1280, "height": 1240}, device_scale_factor=1.5)
+        page.goto(url)
+        page.wait_for_function("() => document.querySelector('#device-rows tr')")
+        page.wait_for_timeout(15_000)  # The band and the flexibility come after the rest.
+        page.screenshot(path=PICTURE)
+
+
+async def picture():
+    """The demo's fleet just after midnight, with a van that cannot be filled in time."""
+    night = make_night(300, datetime.now(UTC).astimezone())
+    midnight = night.start_s + 8 * 3600
+    van = Stay("van-07", midnight - 1800, midnight + 9000, 40.0, 11.0, 1.4, "school")
+    clock = ManualClock(night.start_s)
+    with tempfile.TemporaryDirectory() as folder:
+        config = _config(replace(night, stays=[]), Path(folder))
+        async with (
+            Daemon(config, clock=clock) as daemon,
+            connect(daemon, clock, [*night.stays, van]) as street,
+        ):
+            await street.announce("price", night.price)
+            await street.announce("demand", night.demand)
+            for now in night.steps_s[: night.steps_s.index(midnight) + 2]:
+                await street.advance(now)
+            await asyncio.to_thread(photograph, daemon.http_url)
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--picture", action="store_true")
+    if parser.parse_args().picture:
+        asyncio.run(picture())
+        return
     with chromium() as browser:
         few, many = (measure(size, browser.new_page()) for size in SIZES)
     print(f"| Median of {REPEATS} | {SIZES[0]:,} devices | {SIZES[1]:,} devices | Ratio |")

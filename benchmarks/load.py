@@ -175,7 +175,7 @@ def main() -> None:
     options = parser.parse_args()
     devices, seconds = options.devices, options.seconds
 
-    print(f"| Load, on {options.database} | Target | Measured |\n|---|---|---|", flush=True)
+    print(f"| Load, on {options.database} | Measured |\n|---|---|", flush=True)
     bare = bare_rate(devices)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -194,8 +194,8 @@ def main() -> None:
         rate = intake_rate(fleet, devices)
         print(
             f"| Intake of {devices:,} registrations, committed and acked"
-            " | half the rate of a bare aiomqtt client; none lost"
-            f" | {rate:,.0f}/s against {bare:,.0f}/s: {rate / bare:.2f} times;"
+            f" | {rate:,.0f}/s against {bare:,.0f}/s of a bare aiomqtt client:"
+            f" {rate / bare:.2f} times;"
             f" {devices - daemon.status()['devices']} lost |",
             flush=True,
         )
@@ -204,13 +204,12 @@ def main() -> None:
         print(
             f"| {devices:,} held, with {REGISTRATIONS_PER_SECOND} registrations and"
             f" {READINGS_PER_SECOND:,} readings a second for {seconds} s"
-            " | 99% of new devices have a setpoint in 2 s; status in 100 ms; under 1 GB"
             f" | {hold(fleet, daemon, devices, seconds, 'steady')} |",
             flush=True,
         )
         fleet.wire.send("signals/price", price(time.time(), seed=1))
         print(
-            "| The same, from the moment that a new price re-plans everybody | none"
+            "| The same, from the moment that a new price re-plans everybody"
             f" | {hold(fleet, daemon, devices, seconds, 'replanned')} |"
         )
 

@@ -89,10 +89,9 @@ def main() -> None:
             gateways.grow_to(devices, clock.now())
             large_s = replan_seconds(gateways, daemon, clock)
     peak_mb = memory_mb(os.getpid())
-    print("| Load, on sqlite | Target | Measured |\n|---|---|---|")
+    print("| Load, on sqlite | Measured |\n|---|---|")
     print(
-        f"| {devices:,} devices through gateways"
-        f" | a re-plan takes at most 12 times that of {devices // 10:,}; under 4 GB"
+        f"| A re-plan of {devices:,} devices through gateways, against {devices // 10:,}"
         f" | {large_s:.1f} s against {small_s:.2f} s: {large_s / small_s:.1f} times;"
         f" {peak_mb:,.0f} MB |"
     )

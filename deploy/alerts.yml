@@ -1,4 +1,4 @@
-# Prometheus rules. Add this file under rule_files; docs/operations.md says what each means.
+# Prometheus rules. Add this file under rule_files; docs/how-to/operations.md says what each means.
 
 groups:
   - name: gridflock

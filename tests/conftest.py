@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def data_dir():
-    """The folder of real public data sets; docs/development.md lists them."""
+    """The folder of real public data sets; docs/development/checks.md lists them."""
     folder = os.environ.get("GRIDFLOCK_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("GRIDFLOCK_DATA does not name the folder of real data files")

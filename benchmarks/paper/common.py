@@ -20,7 +20,9 @@ NOON = datetime(2024, 10, 2, 12, tzinfo=ZoneInfo("Europe/London")).timestamp()
 def data_dir():
     folder = os.environ.get("GRIDFLOCK_DATA")
     if not folder or not Path(folder).is_dir():
-        sys.exit("Set GRIDFLOCK_DATA to the folder of data files listed in docs/development.md.")
+        sys.exit(
+            "Set GRIDFLOCK_DATA to the folder of the data files in docs/development/checks.md."
+        )
     return Path(folder)
 
 

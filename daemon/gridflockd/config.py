@@ -29,7 +29,7 @@ _LARGEST_FILE_BYTES = 16 * 2**20
 
 
 class Config(BaseModel):
-    """docs/configuration.md explains each setting. URLs may hold passwords: never show them."""
+    """docs/reference/configuration.md has each setting. URLs may hold passwords: hide them."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True

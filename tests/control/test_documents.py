@@ -1,4 +1,4 @@
-"""The examples and defaults in the two pages about the controller are true."""
+"""The examples and defaults in the reference pages about the controller are true."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from control.rig import Rig
 from gridflockd.control.base.settings import Settings, SiteSettings
 from gridflockd.control.base.tariff_settings import Connection
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs/reference"
 TOPICS = {
     "register": "devices/car/register",
     "meter": "devices/car/meter",
@@ -33,7 +33,7 @@ def test_the_example_messages_are_accepted():
 
 
 def test_the_example_settings_load():
-    pages = (DOCS / "mqtt.md").read_text() + (DOCS / "controller.md").read_text()
+    pages = "".join((DOCS / page).read_text() for page in ("mqtt.md", "feeds.md", "settings.md"))
     examples = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
     assert [Settings(**tomllib.loads(text)) != Settings() for text in examples] == [True] * 3
 
@@ -51,7 +51,7 @@ def defaults(fields):
 def test_every_setting_is_listed_with_its_default():
     fields = [*Settings.model_fields.items(), *SiteSettings.model_fields.items()]
     own = [(name, field) for name, field in fields if name not in Connection.model_fields]
-    assert listed_settings("controller.md") == defaults(own)
+    assert listed_settings("settings.md") == defaults(own)
     shared = listed_settings("tariffs.md", "meter.md")
     assert shared[: len(Connection.model_fields)] == defaults(Connection.model_fields.items())
 

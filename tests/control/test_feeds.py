@@ -17,7 +17,8 @@ from control.rig import HOUR, START, Rig, iso
 from gridflockd.protocol import feed_shapes
 from gridflockd.protocol.price_feeds import FeedError, parse_feed
 
-PAGE = (Path(__file__).parents[2] / "docs/mqtt.md").read_text()
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "reference/feeds.md").read_text() + (DOCS / "how-to/home-assistant.md").read_text()
 
 
 def hours(values, keys="start end value", first=0, **more):

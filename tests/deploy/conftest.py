@@ -1,16 +1,27 @@
-"""A copy of deploy/ with its secrets made, and Mosquitto running on the shipped files."""
+"""A clean install, a copy of deploy/ with its secrets made, and Mosquitto on the shipped files."""
 
 import os
 import re
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from support.image import Image
 from support.servers import Mosquitto, free_port, program, wait_until
 
 USERS = ("car-a", "car-b", "gateway-1", "signals", "homeassistant", "+")
+
+
+@pytest.fixture(scope="session")
+def image(pytestconfig):
+    with tempfile.TemporaryDirectory(prefix="gridflock-test-") as root:
+        built = Image(Path(root), pytestconfig.rootpath)
+        built.build()
+        yield built
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from pytest import approx
 
 from control.rig import Rig
 
-PAGE = (Path(__file__).parents[2] / "docs" / "meter.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/meter.md").read_text()
 EXAMPLE = tomllib.loads(re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)[0])
 SHELLY = {"id": 0, "a_current": 10, "b_current": 2, "c_current": 1, "total_act_power": 2990.0}
 TASMOTA = {"Time": "x", "ENERGY": {"Power": [2300, 460, 230], "Current": [10, 2, 1]}}

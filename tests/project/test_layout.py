@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md: who imports whom, and who writes which column."""
+"""The rules of docs/development/architecture.md: who imports whom, and who writes which column."""
 
 import ast
 import graphlib
@@ -99,6 +99,7 @@ def test_no_folder_holds_more_than_twenty_files():
     folders |= {
         path.parent for top in ("tests", "benchmarks") for path in (ROOT / top).rglob("*.py")
     }
+    folders |= {path.parent for path in (ROOT / "docs").rglob("*")}
     sizes = {folder: sum(path.is_file() for path in folder.iterdir()) for folder in folders}
     assert {folder: size for folder, size in sizes.items() if size > 20} == {}
 

@@ -1,22 +1,30 @@
 """The README and docs/ are true: their code runs, and their links and commands exist."""
 
+import ast
+import json
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 import typer
 
 from gridflockd.cli import app
+from gridflockd.config import load_config
+from gridflockd.simulation import Simulation
 from support.daemon import DaemonProcess, Devices, clean_environment
 from support.servers import free_port
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+TUTORIAL = DOCS / "tutorial.md"  # tests/deploy/test_tutorial.py runs it.
+NOW = 1_777_896_000  # 2026-05-04T12:00:00Z, the day of the examples
 
 # Each command goes to the test's own daemon, which stands in for `gridflock run`. The two that
 # would take minutes are cut short: make only prints its steps, and the demo has few cars.
@@ -41,9 +49,8 @@ def blocks(page, kind):
 
 
 def pages_with(kind):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, kind)], ids=lambda page: page.name
-    )
+    pages = [page for page in PAGES if page != TUTORIAL and blocks(page, kind)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pages_with("python")
@@ -81,6 +88,36 @@ def test_commands_run(page, tmp_path):
         assert '"power_kw":3.7' in done.stdout
 
 
+@pages_with("toml")
+def test_settings_load(page, tmp_path):
+    examples = blocks(page, "toml")
+    for text in ["".join(examples)] if page.parent.name == "how-to" else examples:
+        (tmp_path / "example.toml").write_text(text)
+        load_config(tmp_path / "example.toml")
+
+
+@pages_with(r"json gridflock/\S+")
+def test_a_guide_s_messages_are_planned_under_its_settings(page):
+    daemon = Simulation(tomllib.loads("".join(blocks(page, "toml"))))
+    for topic, payload in re.findall(r"```json (\S+)\n(.*?)```", page.read_text(), re.DOTALL):
+        daemon.send(topic, payload.encode(), NOW)
+    assert any(json.loads(payload) for _, payload in daemon.advance(NOW))
+    status = daemon.status(NOW)
+    assert (status["last_rejection"], status["devices"], status["shortfall_kwh"]) == (None, 1, 0)
+
+
+def test_troubleshooting_quotes_what_the_programs_say():
+    trees = (ast.parse(path.read_text()) for path in ROOT.glob("d[ai]*/**/*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    said = "\n".join(str(node.value) for node in nodes)
+    rows = re.findall(
+        r"^\| (.*?) \|.*\n(?!\|-)", (DOCS / "how-to/troubleshooting.md").read_text(), re.M
+    )
+    quotes = [quote for cell in rows for quote in re.findall("`(.*?)`", cell)]
+    assert len(quotes) > 50
+    assert [quote for quote in quotes if quote not in said] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_command_and_flag_that_is_named_exists(page):
     commands = typer.main.get_command(app).commands
@@ -108,4 +145,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []

@@ -156,5 +156,5 @@ def test_a_bad_login_is_refused_without_showing_the_secret(settings):
 
 
 def test_every_setting_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/configuration.md").read_text()
     assert [name for name in Config.model_fields if f"`{name}`" not in page] == ["planning"]

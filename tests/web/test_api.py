@@ -96,7 +96,8 @@ def test_metrics_give_the_fleet_the_sites_and_the_service(fleet):
 
 
 def test_the_manual_names_every_field_and_metric(fleet, pytestconfig):
-    documented = set(re.findall(r"`(\w+)", (pytestconfig.rootpath / "docs/http.md").read_text()))
+    manual = (pytestconfig.rootpath / "docs/reference/http.md").read_text()
+    documented = set(re.findall(r"`(\w+)", manual))
     plan, page = fleet.get("plan"), fleet.get("devices")
     answers = [fleet.get("status"), plan, plan["slots"][0], page, fleet.get("devices/patient")]
     assert set().union(*answers, *fleet.get("sites")["sites"]) <= documented

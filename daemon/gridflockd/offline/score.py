@@ -16,7 +16,7 @@ _OVERLOAD_KW = 1e-4
 
 @dataclass(frozen=True)
 class Score:
-    """docs/files.md defines each. `squared_load` is the flattening objective, in kW² h."""
+    """docs/reference/files.md has each. `squared_load` is the flattening objective, in kW² h."""
 
     requested_kwh: float
     delivered_kwh: float

@@ -22,7 +22,7 @@ _OVERLOAD_KW = 1e-4
 
 @dataclass(frozen=True)
 class SiteScore:
-    """Of a site and those below it. docs/files.md defines each."""
+    """Of a site and those below it. docs/reference/files.md defines each."""
 
     drawn_kwh: float
     cost: float | None

@@ -1,5 +1,5 @@
 """Cars and drivers as they are: late to react, short of their offer, tapering, and wrong about
-when they leave and how much they need. docs/replay.md has the table of traits."""
+when they leave and how much they need. docs/how-to/replay.md has the table of traits."""
 
 import math
 from collections import deque

@@ -1,4 +1,4 @@
-"""The settings of OCPP stations and of the tags that drivers present. docs/ocpp.md has each."""
+"""The settings of OCPP stations and of drivers' tags. docs/reference/ocpp.md has each."""
 
 from datetime import time
 from pathlib import Path

@@ -46,7 +46,7 @@ class Fee(Table):
 
 
 class Connection(Table):
-    """docs/tariffs.md and docs/meter.md explain each setting."""
+    """docs/reference/tariffs.md and docs/reference/meter.md explain each setting."""
 
     price_per_kwh: Price | None = None
     export_price_per_kwh: Price | None = None
