@@ -31,10 +31,10 @@ from gridflockd.control.planning.snapshot import Snapshot
 
 _MENDED_SHARE = 0.75
 """Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
-_MOVED_FACTOR = 1.7
-"""The optimum changes the costs of those who are mended by so many times what is at stake.
-
-Some of them only make way, and some only fill the seconds between handovers, as no plan can."""
+_MENDING_FACTORS = 1.25, 5.0
+"""Those who are mended stand to gain so many times what is at stake: first few, and then more."""
+_WISH_SHARE, _UNMOVED_SHARE = 0.25, 0.005
+"""Of a device's cost: what is at stake in a wish, and what is too little to call it moved."""
 _DENIED_KWH, _CRUMB_KWH = 0.25, 0.01
 """The needless shortfall that can wait, and that near the end is not worth a plan."""
 _LAST_SLOTS = 2
@@ -87,16 +87,19 @@ class Review:
         if optimum.plans is None and self._to_mend(optimum, rows, compared, known).any():
             optimum = Optimum.near(self._snapshot, leftover)
             compared = self._compare(optimum, rows, proposal)
-        if (more := self._to_mend(optimum, rows, compared, known) & ~chosen[rows]).any():
-            chosen[rows[more]] = True
-            compared = self._compare(optimum, rows, self._plan(chosen))
-        gap = max(
-            (known + compared.excess.sum()) / self._size,
-            compared.denied_kwh.sum() / max(self._selection.ahead.energy_kwh.sum(), 1.0),
-        )
-        if gap > self._proof.widest_gap:
-            return None
-        return self._with_the_kept(compared, optimum, leftover, float(gap))
+        for factor in _MENDING_FACTORS:
+            if (
+                more := self._to_mend(optimum, rows, compared, known, factor) & ~chosen[rows]
+            ).any():
+                chosen[rows[more]] = True
+                compared = self._compare(optimum, rows, self._plan(chosen))
+            gap = max(
+                (known + compared.excess.sum()) / self._size,
+                compared.denied_kwh.sum() / max(self._selection.ahead.energy_kwh.sum(), 1.0),
+            )
+            if gap <= self._proof.widest_gap:
+                return self._with_the_kept(compared, optimum, leftover, float(gap))
+        return None
 
     def _optimum(self, leftover: Leftover) -> Optimum:
         return Optimum.by_table(self._snapshot, leftover) or Optimum.near(self._snapshot, leftover)
@@ -161,7 +164,9 @@ class Review:
         behind, denied = optimum.behind(plans), denied_kwh > tolerated_kwh
         return _Compared(proposal, actual.fleet_kw, excess, behind | denied, denied, denied_kwh)
 
-    def _to_mend(self, optimum: Optimum, rows: Ints, compared: _Compared, known: float) -> Flags:
+    def _to_mend(
+        self, optimum: Optimum, rows: Ints, compared: _Compared, known: float, factor: float = 1.0
+    ) -> Flags:
         """Those that the optimum moves, where a circuit costs too much or leaves a device behind.
 
         If it denies a device energy, or such mending has not helped, all in the circuit.
@@ -174,8 +179,12 @@ class Review:
             order = (-excess).argsort(kind="stable")
             mended = (excess[order].cumsum() - excess[order]) / self._size
             dear[order] = (gap - mended > self._mended_gap) & (excess[order] > 0)
-        at_stake = excess * dear + np.bincount(circuit, compared.behind * abs(optimum.best.cost))
-        moved = _largest(circuit, abs(compared.excess), _MOVED_FACTOR * at_stake)
+        cost = abs(optimum.best.cost)
+        at_stake = excess * dear + _WISH_SHARE * np.bincount(circuit, compared.behind * cost)
+        gain = compared.excess * (abs(compared.excess) > _UNMOVED_SHARE * cost.mean())
+        gainers = _largest(circuit, gain, factor * at_stake)
+        yielded = (np.bincount(circuit, gain * gainers) - excess) * (at_stake > 0)
+        moved = gainers | _largest(circuit, -gain, yielded)
         again = compared.behind & (self._table.excess[rows] == np.inf)
         whole = np.bincount(circuit, compared.denied | again) > 0
         return np.asarray(moved | compared.behind | whole[circuit])
@@ -236,7 +245,7 @@ def _laid_over(old: Pieces, rows: Ints, proposal: Proposal) -> Pieces:
 
 def _largest(group: Ints, amount: Floats, enough: Floats) -> Flags:
     """In each group, the fewest whose amounts are enough."""
-    members = (enough[group] > 0).nonzero()[0]
+    members = ((enough[group] > 0) & (amount > 0)).nonzero()[0]
     members = members[np.lexsort((-amount[members], group[members]))]
     before, group = amount[members].cumsum() - amount[members], group[members]
     chosen = np.zeros(len(amount), dtype=bool)
