@@ -1,6 +1,7 @@
 """A plan for everyone in a very large fleet, made in blocks so that it takes little memory."""
 
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,23 +30,35 @@ def blocks_of(snapshot: Snapshot, movable: Flags) -> list[Flags]:
 def propose_in(snapshot: Snapshot, selection: Selection, blocks: list[Flags]) -> Proposal:
     nowhere = np.zeros(snapshot.conditions.tree.size, dtype=bool)
     fleet_kw = selection.around(selection.movable, nowhere).others_kw
-    parts, first = [], 0
+    parts = []
     for block in blocks:
         leftover = selection.around(block, nowhere)
-        part = propose(snapshot, leftover, "exact")
-        fleet_kw = fleet_kw + part.summary.fleet_kw - leftover.others_kw
-        parts.append(replace(part, pieces=part.pieces.owned_by(part.pieces.owner + first)))
-        first += len(part.rows)
-    by_row = {
-        field.name: np.concatenate([getattr(part, field.name) for part in parts])
-        for field in fields(Proposal)
-        if isinstance(getattr(parts[0], field.name), np.ndarray)
+        parts.append(propose(snapshot, leftover, "exact"))
+        fleet_kw = fleet_kw + parts[-1].summary.fleet_kw - leftover.others_kw
+    whole, gap = joined(parts), max(part.summary.gap or 0.0 for part in parts)
+    return replace(whole, summary=replace(whole.summary, fleet_kw=fleet_kw, gap=gap))
+
+
+def joined(parts: list[Proposal]) -> Proposal:
+    """Proposals for whole circuits as one. The last for a row counts, as does the last summary."""
+    parts = [part for part in parts if len(part.rows)] or parts
+    size = max(int(part.rows.max(initial=0)) for part in parts) + 1
+    source = np.full(size, -1)
+    for index, part in enumerate(parts):
+        source[part.rows] = index
+    counts = [source[part.rows] == index for index, part in enumerate(parts)]
+    first = np.cumsum([0, *map(np.count_nonzero, counts)])
+    pieces = [
+        part.pieces if kept.all() else part.pieces.of_owners(kept)
+        for part, kept in zip(parts, counts, strict=True)
+    ]
+    by_row: dict[str, Any] = {
+        name: np.concatenate(
+            [getattr(part, name)[kept] for part, kept in zip(parts, counts, strict=True)]
+        )
+        for name in (field.name for field in fields(Proposal))
+        if isinstance(getattr(parts[-1], name), np.ndarray)
     }
-    gap = max(part.summary.gap or 0.0 for part in parts)
-    return replace(
-        parts[-1],
-        **by_row,
-        pieces=Pieces.join(*(part.pieces for part in parts)),
-        summary=replace(parts[-1].summary, fleet_kw=fleet_kw, gap=gap),
-        review_ms=min(part.review_ms for part in parts),
-    )
+    shifted = (each.owned_by(each.owner + by) for each, by in zip(pieces, first, strict=False))
+    review_ms = min(part.review_ms for part in parts)
+    return replace(parts[-1], **by_row, pieces=Pieces.join(*shifted), review_ms=review_ms)

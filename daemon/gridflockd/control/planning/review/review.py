@@ -13,7 +13,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, HOUR_MS, Flags, Floats, Ints, Pieces, to_ms
+from gridflockd.control.base.curves import (
+    FOREVER,
+    HOUR_MS,
+    NO_ROWS,
+    Flags,
+    Floats,
+    Ints,
+    Pieces,
+    to_ms,
+)
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.fleet.states import Car
@@ -24,6 +33,7 @@ from gridflockd.control.planning.proposal import (
     prepare,
     propose,
 )
+from gridflockd.control.planning.review.blocks import joined
 from gridflockd.control.planning.review.optimum import SHAPING_KWH, Optimum
 from gridflockd.control.planning.review.proof import Proof, size_of
 from gridflockd.control.planning.selection import Leftover, Selection
@@ -81,18 +91,18 @@ class Review:
             return self._unchanged(leftover, known)
         with ThreadPoolExecutor(1) as beside:
             search = beside.submit(self._optimum, leftover)
-            proposal = self._plan(chosen)
+            proposal = self._plan(chosen, self._proof.unsettled)
         optimum, chosen[proposal.rows] = search.result(), True
         compared = self._compare(optimum, rows, proposal)
         if optimum.plans is None and self._to_mend(optimum, rows, compared, known).any():
             optimum = Optimum.near(self._snapshot, leftover)
             compared = self._compare(optimum, rows, proposal)
         for factor in _MENDING_FACTORS:
-            if (
-                more := self._to_mend(optimum, rows, compared, known, factor) & ~chosen[rows]
-            ).any():
-                chosen[rows[more]] = True
-                compared = self._compare(optimum, rows, self._plan(chosen))
+            more = rows[self._to_mend(optimum, rows, compared, known, factor) & ~chosen[rows]]
+            if len(more):
+                chosen[more] = True
+                mended = self._plan(chosen & self._with_rivals(more), self._proof.unsettled & False)
+                compared = self._compare(optimum, rows, joined([compared.proposal, mended]))
             gap = max(
                 (known + compared.excess.sum()) / self._size,
                 compared.denied_kwh.sum() / max(self._selection.ahead.energy_kwh.sum(), 1.0),
@@ -104,8 +114,8 @@ class Review:
     def _optimum(self, leftover: Leftover) -> Optimum:
         return Optimum.by_table(self._snapshot, leftover) or Optimum.near(self._snapshot, leftover)
 
-    def _plan(self, chosen: Flags) -> Proposal:
-        leftover = self._selection.around(chosen, self._proof.unsettled)
+    def _plan(self, chosen: Flags, watched: Flags) -> Proposal:
+        leftover = self._selection.around(chosen, watched)
         if not len(leftover.rows):
             return hold_at_zero(self._snapshot, leftover)
         return propose(self._snapshot, leftover, "exact")
@@ -141,13 +151,17 @@ class Review:
             > self._mended_gap * self._size
         ):
             changed |= table.excess != 0
-        changed &= movable
-        if not tree.limit_levels:
-            return changed
-        circuits = np.zeros(tree.size + 1, dtype=bool)
-        circuits[tree.top[table.node[changed]]] = True
-        circuits[tree.top[self._proof.unsettled]] = True
-        return changed | self._selection.under(circuits[:-1])
+        return self._with_rivals(
+            (changed & movable).nonzero()[0], self._proof.unsettled.nonzero()[0]
+        )
+
+    def _with_rivals(self, rows: Ints, nodes: Ints = NO_ROWS) -> Flags:
+        """These rows, and all that share a limit with them or with these nodes."""
+        circuits = np.zeros(self._tree.size + 1, dtype=bool)
+        circuits[self._tree.top[np.append(self._table.node[rows], nodes)]] = True
+        rivals = self._selection.under(circuits[:-1])
+        rivals[rows] = True
+        return rivals
 
     def _compare(self, optimum: Optimum, rows: Ints, proposal: Proposal) -> _Compared:
         plans = _laid_over(optimum.rounds.old, rows, proposal)
@@ -206,6 +220,7 @@ class Review:
         """The plans that stand get the thresholds and the expiry powers of today's circuit."""
         proposal, rows = compared.proposal, leftover.rows
         planned = rows.searchsorted(proposal.rows)
+        new = proposal.pieces.owned_by(planned[proposal.pieces.owner])
 
         def filled(kept: np.ndarray, new: np.ndarray | float) -> np.ndarray:
             kept[planned] = new
@@ -214,7 +229,7 @@ class Review:
         return Proposal(
             rows=rows,
             changed=filled(rows < 0, proposal.changed),
-            pieces=proposal.pieces.owned_by(planned[proposal.pieces.owner]),
+            pieces=new[new.owner.argsort(kind="stable")],
             same_until_ms=filled(np.full(len(rows), FOREVER), proposal.same_until_ms),
             shortfall_kwh=filled(self._table.shortfall_kwh[rows], proposal.shortfall_kwh),
             crowded_out=compared.behind,
