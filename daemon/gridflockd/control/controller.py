@@ -21,11 +21,13 @@ from gridflockd.control.fleet.history import History, Surroundings, Totals
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake import wishes
+from gridflockd.control.intake.batteries import Batteries
 from gridflockd.control.intake.compliance import Compliance
 from gridflockd.control.intake.meters import Meters
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.intake.sessions import Sessions
 from gridflockd.control.intake.signal_updates import SignalUpdates
+from gridflockd.control.intake.steering import Steering
 from gridflockd.control.metering.ledger import Ledger
 from gridflockd.control.metering.main_meters import MainMeters
 from gridflockd.control.persistence import Persistence
@@ -61,7 +63,9 @@ class Controller:
         ledger = self._ledger = Ledger(settings, table, signals, mains)
         replanner = Replanner(settings, table, signals, allowances, queue, pending, history, ledger)
         self._replanner, self.forecast, latest = replanner, replanner.forecast, replanner.latest
-        meters = self._meters = Meters(settings, table, queue, pending)
+        self._batteries = Batteries(settings, table, signals, queue.discharges, pending)
+        self._steering = Steering(settings, table, signals, mains, queue, pending)
+        meters = self._meters = Meters(settings, table, queue, pending, self._batteries)
         self._compliance = Compliance(settings, table, signals, queue, pending)
         self._sessions = Sessions(settings, table, signals, allowances, queue, pending, meters)
         updates = self._signal_updates = SignalUpdates(signals, pending, replanner)
@@ -123,6 +127,8 @@ class Controller:
             last_ms = self._table.read_ms.item(row)
             if self._meters.read(row, reading, self._now, retained=retained):
                 self._compliance.judge(row, reading, last_ms, self._now)
+                if self._table.has_batteries:
+                    self._steering.device_read(row)
 
     def confirm(
         self, device: str, confirmation: Confirmation, now: float, *, gateway: str | None
@@ -176,7 +182,9 @@ class Controller:
 
     def measure(self, name: str, parts: Mapping[str | None, Measurement], now: float) -> None:
         """A reading of the meter or the demand of that name, by the feeds that add up to it."""
-        self._main_meters.read(Signal.of(name), parts, self._clock(now))
+        self._main_meters.read(signal := Signal.of(name), parts, self._clock(now))
+        if self._table.has_batteries:
+            self._steering.meter_read(self._signals.tree.node_of[signal.site], self._now)
 
     def expect_meter(self, name: str) -> None:
         """From now on, the safe allowance applies whenever this meter is not being read."""
@@ -205,6 +213,8 @@ class Controller:
         if moment >= self._boundary_ms:
             self._start_slot(moment)
         self._pending.tick(moment)
+        self._batteries.tick(moment)
+        self._steering.tick(moment)
         self._replanner.check_limits(moment)
         self._queue.tick(moment)
         self._learn_finished()
@@ -212,7 +222,8 @@ class Controller:
 
     def next_due(self, now: float) -> float:
         """When `tick` next has something to do."""
-        due = min(self._meters.due_ms, self._queue.due_ms, self._queue.reactions.due_ms) / 1000
+        parts = (self._meters, self._queue, self._queue.reactions, self._batteries, self._steering)
+        due = min(part.due_ms for part in parts) / 1000
         return max(min(due, self.next_plan_due(now)), now)
 
     def next_plan_due(self, now: float) -> float:
@@ -240,9 +251,21 @@ class Controller:
     def adopt(self, outcome: Outcome, now: float) -> None:
         self.tick(now)
         self._replanner.adopt(outcome, self._now)
+        if self._table.has_batteries:
+            self._steering.planned(outcome.job, outcome.proposal.rows, self._now)
 
     def plan_everyone(self) -> None:
         self._pending.plan_everyone()
+
+    @property
+    def has_batteries(self) -> bool:
+        return self._table.has_batteries
+
+    def set_storage_ready(self, ready: bool) -> None:
+        """Until the kernels for batteries are compiled, plans leave batteries idle."""
+        self._replanner.storage_ready = ready
+        if ready:
+            self._pending.plan_everyone()
 
     def plan_failed(self, job: Job, reason: str, now: float) -> None:
         """Give up on a job. The next one does without the optimiser."""
@@ -371,11 +394,15 @@ class Controller:
         self._ledger.step_back()
         self._sessions.step_back(rows, before, now)
         self._meters.step_back(rows, before, now)
+        self._batteries.step_back(now)
+        self._steering.step_back()
         self._queue.step_back(rows, before, now)
 
     def _start_slot(self, now: int) -> None:
         table, slot = self._table, to_ms(self.settings.slot_s)
         self._boundary_ms = (now // slot + 1) * slot
+        if table.has_batteries:
+            energy.count(table, table.discharge_milliwatt.nonzero()[0], now)
         running = float(energy.uncounted(table, table.stage.nonzero()[0], now)[0].sum())
         totals = Totals(now, table.asked_total_kwh + running, self._meters.measured_total_kwh)
         past = self._signals.conditions((now // slot - 1) * slot / 1000, now // slot * slot / 1000)

@@ -148,7 +148,8 @@ def _device_records(table: DeviceTable, tree: SiteTree) -> list[Record]:
 
 def _not_blank(table: DeviceTable, name: str, rows: Ints) -> Iterator[tuple[int, Any]]:
     column = getattr(table, name)[rows]
-    index = (column != COLUMNS[name].blank).nonzero()[0]
+    blank = COLUMNS[name].blank
+    index = (column != blank if blank == blank else column == column).nonzero()[0]  # NaN is blank.
     return zip(index.tolist(), column[index].tolist(), strict=True)
 
 
@@ -170,6 +171,7 @@ def _restore_device(table: DeviceTable, tree: SiteTree, device: str, value: dict
             columns[_LISTS[key]][row] = table.pieces.store_one(number)
     table.session_id[row], table.gateway[row] = value["session_id"], value["gateway"]
     table.node[row] = tree.node_of.get(value["site"], tree.root)
+    table.has_batteries |= "discharge_milliwatt" in value or "feed_held" in value
     table.shortfall_kwh[row] = table.told_shortfall_kwh[row]
     if value["stage"] >= UNPLANNED:
         table.sessions += 1

@@ -18,7 +18,7 @@ from gridflockd.control.base.inputs import (
     shown,
 )
 from gridflockd.control.base.names import MAX_NAME_LENGTH
-from gridflockd.control.base.times import parse_time
+from gridflockd.control.base.times import LATEST_S, parse_time
 
 MAX_DEVICE_BYTES = 16 * 1024
 MAX_BULK_BYTES = 1024 * 1024
@@ -61,6 +61,9 @@ class _Register(TypedDict, total=False):
     phases: Annotated[list[str], Field(min_length=1, max_length=3)] | None
     confirms: bool | None
     energy_guessed: bool | None
+    discharge_kw: _Amount | None
+    min_soc_percent: _Percent | None
+    wear_per_kwh: Annotated[float, Field(ge=0, le=1e6)] | None
     session_id: _SessionId | None
     sent_at: _Time | None
 
@@ -113,10 +116,10 @@ def read_registration(document: object) -> Registration:
         if arrival is not None or departure is not None:
             raise Rejected("windows: give either windows or arrival and departure, not both")
         windows = tuple((window["start"], window["end"]) for window in listed)
-    elif departure is None:
-        raise Rejected("departure: is required, unless there are windows")
+    elif departure is None and not fields.get("discharge_kw"):
+        raise Rejected("departure: is required, unless there are windows or discharge_kw")
     else:
-        windows = ((arrival, departure),)
+        windows = ((arrival, LATEST_S if departure is None else departure),)
     return Registration(
         windows,
         fields.get("energy_kwh"),
@@ -137,6 +140,9 @@ def read_registration(document: object) -> Registration:
         phases=tuple(fields.get("phases") or ()),
         confirms=bool(fields.get("confirms")),
         energy_guessed=bool(fields.get("energy_guessed")),
+        discharge_kw=fields.get("discharge_kw") or 0.0,
+        min_soc_percent=fields.get("min_soc_percent"),
+        wear_per_kwh=fields.get("wear_per_kwh") or 0.0,
     )
 
 

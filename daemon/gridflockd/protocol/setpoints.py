@@ -51,5 +51,5 @@ def _body(setpoint: Setpoint) -> dict[str, Any]:
 
 
 def _amperes(current_a: float) -> float:
-    """Rounded down to a hundredth, but forgiving floating-point noise."""
-    return math.floor(current_a * 100 + 1e-6) / 100
+    """Rounded towards zero to a hundredth, but forgiving floating-point noise."""
+    return math.trunc(current_a * 100 + math.copysign(1e-6, current_a)) / 100

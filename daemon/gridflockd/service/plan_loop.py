@@ -8,6 +8,7 @@ from functools import partial
 
 from gridflockd.control.controller import Controller
 from gridflockd.control.planning.job import Job, Outcome
+from gridflockd.control.planning.rehearsal import rehearse_models
 from gridflockd.control.planning.stopgap import STOPGAP
 from gridflockd.service.context import Context
 from gridflockd.service.waiting import wait
@@ -32,6 +33,7 @@ class PlanLoop:
         self._on_change = on_change
         self._overrunning: set[asyncio.Future[Outcome]] = set()
         self._method: str | None = None
+        self._compiling: asyncio.Future[None] | None = None
         self.wake = asyncio.Event()
 
     async def run(self, compiled: asyncio.Event) -> None:
@@ -46,6 +48,7 @@ class PlanLoop:
                 controller.tick(clock.now())
                 if controller.needs_plan:
                     await self._debounce()
+                    await self._prepare_for_batteries(LOADING_S)
                     if work := self._snapshot():
                         solves.create_task(self._solve(*work))
                         continue
@@ -56,6 +59,7 @@ class PlanLoop:
 
     async def plan_now(self) -> None:
         """Plan until nothing more is wanted, for a caller that owns the clock."""
+        await self._prepare_for_batteries(None)
         while work := self._snapshot():
             await self._solve(*work)
 
@@ -63,6 +67,20 @@ class PlanLoop:
         await compiled.wait()
         self._method = None
         self._controller.plan_everyone()
+        self.wake.set()
+
+    async def _prepare_for_batteries(self, patience_s: float | None) -> None:
+        """Their kernels are compiled when the first comes, outside any plan's time limit."""
+        if self._compiling is None and self._controller.has_batteries:
+            self._controller.set_storage_ready(False)
+            self._compiling = in_thread("compile", rehearse_models)
+            self._compiling.add_done_callback(self._batteries_compiled)
+            await asyncio.wait([self._compiling], timeout=patience_s)
+
+    def _batteries_compiled(self, compiling: asyncio.Future[None]) -> None:
+        if not compiling.cancelled() and (error := compiling.exception()):
+            log.error("the solver for batteries failed to compile", extra={"reason": str(error)})
+        self._controller.set_storage_ready(True)
         self.wake.set()
 
     async def _debounce(self) -> None:

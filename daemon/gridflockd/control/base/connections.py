@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, NO_PIECES, Curve, Flags, Ints, Pieces
-from gridflockd.control.base.phases import ALL_LINES, LINES, WHOLE, line_shares
-from gridflockd.control.base.sites import CURRENTS, SiteTree
+from gridflockd.control.base.envelopes import overlapping
+from gridflockd.control.base.phases import (
+    ALL_LINES,
+    BETWEEN,
+    LINES,
+    UNNAMED,
+    WHOLE,
+    is_three_phase,
+    line_shares,
+)
+from gridflockd.control.base.sites import CURRENTS, POWER, SiteTree
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +58,14 @@ class Connections:
             parts.append(Pieces(above[mine.owner], mine.start, mine.end, load))
         return Pieces.join(*parts)
 
+    def meet(self, pieces: Pieces, spans: Pieces) -> Flags:
+        """Which pieces load a constraint during one of its `spans`, which are in order."""
+        met = np.zeros(len(pieces), dtype=bool)
+        for above, _ in self.layers:
+            mine = (above[pieces.owner] >= 0).nonzero()[0]
+            met[mine] |= overlapping(pieces.owned_by(above[pieces.owner])[mine], spans)
+        return met
+
     def totals(self, power: Ints) -> Ints:
         """The load on each constraint while the devices draw this."""
         totals = np.zeros(self.tree.constraints + 1, dtype=np.int64)
@@ -67,11 +85,32 @@ class Connections:
         return self.highest(constraints.astype(np.int64)) > 0
 
 
-def room_left(tree: SiteTree, limits: Pieces, demands: Pieces, skews: Pieces = NO_PIECES) -> Curve:
-    """For each constraint, what other demand leaves to devices. All arguments are in milliwatts.
+class Support(NamedTuple):
+    """The discharge of some batteries, as positive pieces."""
 
-    `limits` and `demands` are owned by nodes, and a demand loads each line with a third. `skews`
-    add to that for single lines, owned by `3 * node + line`. Imbalance counts devices only.
+    nodes: Ints
+    wiring: Ints
+    rated_milliwatt: Ints
+    pieces: Pieces
+
+    def spread(self, tree: SiteTree) -> Pieces:
+        """The room that it surely makes: on a line only if it is known to feed that to neutral."""
+        connections = Connections.of(tree, self.nodes, self.wiring, self.rated_milliwatt)
+        balanced = is_three_phase(self.rated_milliwatt, tree.voltage_v[self.nodes])
+        known = np.where(self.wiring == UNNAMED, balanced, self.wiring & BETWEEN == 0)
+        layers = [
+            (np.where((kind == POWER) | (known & (kind in CURRENTS)), above, -1), coefficient)
+            for (kind, _), (above, coefficient) in zip(tree.layers, connections.layers, strict=True)
+        ]
+        return Connections(tree, len(self.nodes), layers).spread(self.pieces)
+
+
+def room_left(tree: SiteTree, limits: Pieces, demands: Pieces, skews: Pieces = NO_PIECES) -> Curve:
+    """For each constraint, what other demand leaves to devices, which may be less than nothing.
+
+    All arguments are in milliwatts. `limits` and `demands` are owned by nodes, and a demand loads
+    each line with a third. `skews` add to that for single lines, owned by `3 * node + line`.
+    Imbalance counts devices only.
     """
     nodes = np.arange(tree.size)
     parts = [limits, -Connections.of(tree, nodes, 0 * nodes + ALL_LINES, nodes).spread(demands)]
@@ -81,5 +120,4 @@ def room_left(tree: SiteTree, limits: Pieces, demands: Pieces, skews: Pieces = N
         node, line = np.divmod(np.arange(len(LINES) * tree.size), len(LINES))
         currents = np.isin(np.arange(tree.constraints) // tree.size, CURRENTS)
         parts.append(-Connections.of(tree, node, 1 << line, node).spread(skews, currents))
-    room = Curve.of(Pieces.join(*parts))
-    return Curve(room.keys, np.maximum(room.values, 0)).merged()
+    return Curve.of(Pieces.join(*parts))

@@ -182,6 +182,9 @@ class Curve:
         keys = keys[np.concatenate([[True], keys[1:] != keys[:-1]])]
         return Curve(keys, operation(self.at(keys), other.at(keys))).merged()
 
+    def positive(self) -> Curve:
+        return Curve(self.keys, np.maximum(self.values, 0)).merged()
+
     def beyond(self, other: Curve) -> Curve:
         """By how much this curve exceeds the other, and zero where it does not."""
         return self.combine(other, lambda mine, theirs: np.maximum(mine - theirs, 0))

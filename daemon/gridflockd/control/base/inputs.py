@@ -35,6 +35,10 @@ class Registration(NamedTuple):
     phases: tuple[str, ...] = ()
     confirms: bool = False
     energy_guessed: bool = False
+    discharge_kw: float = 0.0
+    """With this it is a battery, which is stationary if its window ends at `times.LATEST_S`."""
+    min_soc_percent: float | None = None
+    wear_per_kwh: float = 0.0
 
 
 class Reading(NamedTuple):

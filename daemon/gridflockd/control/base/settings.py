@@ -103,6 +103,7 @@ class Settings(Connection):
     overstay_hours: Annotated[float, Field(ge=0, le=24 * 14)] = 0.0
     valid_minutes: Annotated[float, Field(ge=0.05, le=1e7)] = 30.0
     silence_minutes: Positive = 5.0
+    battery_timeout_seconds: Annotated[float, Field(ge=1, le=1e9)] | None = None
     fallback: Literal["share", "zero"] = "share"
 
     stations: dict[str, StationSettings] = {}

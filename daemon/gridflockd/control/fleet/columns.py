@@ -31,9 +31,12 @@ class Use(Flag):
     COPIED = auto()
     """A planning job reads it."""
     PIECES = auto()
+    BATTERY = auto()
+    """A planning job reads it if the fleet has batteries."""
 
 
 STORED, RESET, COPIED, PIECES = Use.STORED, Use.RESET, Use.COPIED, Use.PIECES
+BATTERY = Use.BATTERY
 
 
 class Column(NamedTuple):
@@ -65,6 +68,10 @@ _car = _owned_by("intake/car_model.py")
 _plan = _owned_by("planning/adoption.py")
 _published = _owned_by("setpoints/queue.py")
 _reaction = _owned_by("setpoints/reactions.py")
+_charge = _owned_by("fleet/charge.py")
+_battery = _owned_by("intake/batteries.py")
+_export = _owned_by("setpoints/exports.py")
+_discharge = _owned_by("setpoints/discharge.py")
 
 
 class Columns:
@@ -93,11 +100,11 @@ class Columns:
     departure_guessed: Flags = _registration(False, STORED)
     driver: Ints = _registration(0, STORED)
     """A digest of the driver's name, which is not kept; zero for nobody."""
-    capacity_kwh: Floats = _registration(0.0, STORED)
+    capacity_kwh: Floats = _registration(0.0, STORED | BATTERY)
     """Zero if unknown."""
     soc_percent: Floats = _registration(-1.0, STORED | RESET)
     """As registered; negative if it was not."""
-    target_soc_percent: Floats = _registration(-1.0, STORED)
+    target_soc_percent: Floats = _registration(-1.0, STORED | BATTERY)
     """Negative if the target is an energy."""
     soc_stored_kwh: Floats = _registration(0.0, STORED | RESET)
     """What the session had stored when `soc_percent` was registered."""
@@ -105,6 +112,10 @@ class Columns:
     """Its phases, as `base/phases.py` numbers them."""
     confirms: Flags = _registration(False, STORED)
     """Its gateway says when the charger has accepted a setpoint."""
+    discharge_milliwatt: Ints = _registration(0, STORED | BATTERY)
+    """Zero unless it is a battery."""
+    min_soc_percent: Floats = _registration(0.0, STORED | BATTERY)
+    wear_per_kwh: Floats = _registration(0.0, STORED | BATTERY)
     closes_ms: Ints = _registration(FOREVER, STORED | COPIED)
     """When the session ends: at departure, or later for a device that may overstay."""
     missed_kwh: Floats = _registration(0.0, STORED | RESET | COPIED)
@@ -249,7 +260,46 @@ class Columns:
     confirm_by_ms: Ints = _reaction(FOREVER, STORED)
     """FOREVER unless a confirmation is awaited."""
 
+    # What a battery holds at `charge_ms`, what it first held, and what it has drawn less fed.
+    stored_kwh: Floats = _charge(np.nan, STORED | RESET | BATTERY)
+    first_kwh: Floats = _charge(np.nan, STORED | RESET | BATTERY)
+    net_kwh: Floats = _charge(0.0, STORED | RESET | BATTERY)
+    charge_ms: Ints = _charge(0, STORED | BATTERY)
+
+    # A battery's readings.
+    battery_kw: Floats = _battery(np.nan, RESET)
+    dependable: Flags = _battery(False, RESET | BATTERY)
+    """Its meter would confirm a discharge, so a plan may count on one."""
+    vouched_ms: Ints = _battery(0)
+    """Until then its last reading vouches for its power."""
+    doubted_ms: Ints = _battery(0, RESET)
+    """Until then it is not counted on, since it has not fed as it was told."""
+
+    # A discharge is a schedule of its own, in positive numbers: as planned, as the export envelope
+    # grants it, and as told. `storage/plans.py` explains the rest of a battery's plan.
+    feed_plan: Ints = _plan(0, RESET | BATTERY | PIECES)
+    intent: Ints = _plan(0, RESET | BATTERY | PIECES)
+    """The charging that is planned, where `target` lacks what waits for a confirmed discharge."""
+    discharge_above: Floats = _plan(0.0)
+    leaned_on: Flags = _plan(False, RESET)
+    follow_milliwatt: Ints = _plan(0)
+    follow_most_milliwatt: Ints = _plan(0)
+    follow_ms: Ints = _plan(0, RESET)
+    feed_granted: Ints = _export(0, RESET | PIECES)
+    feed_tenable: Ints = _export(0, RESET | PIECES)
+    """As much of what it holds as limits on export let it keep up."""
+    feed_held: Ints = _discharge(0, STORED | BATTERY | PIECES)
+    told_feed_milliwatt: Ints = _discharge(0, STORED | BATTERY)
+    turned_ms: Ints = _discharge(0)
+    """When its signed power last changed. Shortly before, it was between the next two."""
+    former_low_milliwatt: Ints = _discharge(0)
+    former_high_milliwatt: Ints = _discharge(0)
+    support: Ints = _discharge(0, BATTERY | PIECES)
+    """The part of its discharge that is confirmed, and is room for charging."""
+
     pieces: PieceStore
+    has_batteries = False
+    """Whether any device has ever been one. A fleet without does none of their work."""
 
     def live(self) -> Flags:
         return self.stage >= UNPLANNED

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Floats, Ints, Pieces
+from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.columns import Columns
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.fleet.table import DeviceTable
@@ -51,10 +52,14 @@ def count(table: DeviceTable, rows: Ints, now: int) -> None:
     table.asked_h[rows] += hours
     table.counted_ms[rows] = now
     table.asked_total_kwh += float(energy.sum())
+    if len(stores := charge.batteries_among(table, rows)):
+        charge.count(table, rows[stores], now)
 
 
 def count_from(table: DeviceTable, rows: Ints | int, now: int) -> None:
     table.counted_ms[rows] = now
+    if table.has_batteries:
+        charge.count_from(table, rows, now)
 
 
 def count_one(table: DeviceTable, row: int, now: int) -> tuple[float, float]:
@@ -92,13 +97,27 @@ def target_kwh(table: Columns, rows: Ints) -> Floats:
 
 
 def drawn_kwh(table: Columns, rows: Ints, now: int) -> Floats:
-    """The metered energy, and since the last reading what was asked for, up to the target."""
+    """The metered energy, and since the last reading what was asked for, up to the target.
+
+    For a battery it is what has been drawn less what has been fed.
+    """
     metered = table.metered_kwh[rows]
     asked = table.asked_kwh[rows] + uncounted(table, rows, now)[0]
     estimate = metered + asked * table.uptake[rows] * (table.car_state[rows] < Car.FULL)
-    return np.maximum(
-        metered, np.minimum(estimate, target_kwh(table, rows) / table.efficiency[rows])
-    )
+    most = target_kwh(table, rows) / table.efficiency[rows]
+    drawn = np.maximum(metered, np.minimum(estimate, most))
+    if len(stores := charge.batteries_among(table, rows)):
+        drawn[stores] = charge.net_kwh(table, rows[stores], now)
+    return drawn
+
+
+def delivered_kwh(table: Columns, rows: Ints, now: int) -> Floats:
+    """By how much the stored energy has risen in this session."""
+    delivered = drawn_kwh(table, rows, now) * table.efficiency[rows]
+    if len(stores := charge.batteries_among(table, rows)):
+        gained = charge.stored_kwh(table, rows[stores], now) - table.first_kwh[rows[stores]]
+        delivered[stores] = np.nan_to_num(gained)
+    return delivered
 
 
 def take_drawn_kwh(table: DeviceTable, nodes: int, now: int) -> Floats:
@@ -113,6 +132,7 @@ def book(table: DeviceTable, rows: Ints, now: int) -> None:
     unchanged offer is taken to have drawn no more than it did then."""
     drawn, read_ms = drawn_kwh(table, rows, now), table.read_ms[rows]
     steady = (table.measured_kw[rows] >= 0) & (read_ms >= table.stepped_ms[rows])
+    steady[charge.batteries_among(table, rows)] = False
     as_read = table.metered_kwh[rows] + table.measured_kw[rows] * (now - read_ms) / HOUR_MS
     drawn = np.where(steady, np.minimum(drawn, as_read), drawn)
     before = table.unbooked_kwh
@@ -125,7 +145,10 @@ def book(table: DeviceTable, rows: Ints, now: int) -> None:
 def remaining_kwh(table: Columns, rows: Ints, now: int) -> Floats:
     """The energy still to be stored. A device that has stopped is not started again for a crumb."""
     target = target_kwh(table, rows)
-    remaining = target - drawn_kwh(table, rows, now) * table.efficiency[rows]
+    remaining = target - delivered_kwh(table, rows, now)
+    if len(stores := charge.batteries_among(table, rows)):
+        remaining[stores] = charge.lacking_kwh(table, rows[stores], now)
+        target[stores] = np.maximum(target[stores], table.capacity_kwh[rows[stores]] / 10)
     crumb = np.maximum(_TOP_UP_KWH, METER_TOLERANCE * target * (table.read_ms[rows] > 0))
     nearly = ((remaining > 0) & (remaining <= crumb) & (remaining < target / 2)).nonzero()[0]
     if len(nearly):

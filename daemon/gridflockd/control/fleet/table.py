@@ -9,11 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridflockd.control.base.curves import Flags, Floats, Ints
-from gridflockd.control.fleet.columns import COLUMNS, COPIED, PIECES, RESET, Columns, columns_with
+from gridflockd.control.fleet.columns import (
+    BATTERY,
+    COLUMNS,
+    COPIED,
+    PIECES,
+    RESET,
+    Columns,
+    columns_with,
+)
 from gridflockd.control.fleet.piece_store import PieceStore
 
 _RESET = columns_with(RESET)
 _COPIED = columns_with(COPIED)
+_WITH_BATTERIES = _COPIED | columns_with(BATTERY)
 _PIECES = columns_with(PIECES)
 _MAPPED_BYTES = 1 << 18
 
@@ -88,8 +97,8 @@ class DeviceTable(Columns):
         A `shallow` one is for a job that is finished before anything else happens.
         """
         copy = Columns()
-        copy.pieces = self.pieces.view()
-        for name in _COPIED:
+        copy.pieces, copy.has_batteries = self.pieces.view(), self.has_batteries
+        for name in _WITH_BATTERIES if self.has_batteries else _COPIED:
             column = getattr(self, name)
             shared = shallow and name not in ("dirty", "revision")
             setattr(copy, name, column if shared else _lengthened(column, 0, COLUMNS[name].blank))

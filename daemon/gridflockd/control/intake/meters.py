@@ -8,6 +8,7 @@ from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake import readings
+from gridflockd.control.intake.batteries import Batteries
 from gridflockd.control.intake.clocks import FUTURE_MS, TIMELY_MS, taken_ms
 from gridflockd.control.planning import adoption
 from gridflockd.control.setpoints.queue import SetpointQueue
@@ -18,12 +19,18 @@ _MISSED_READINGS = 3
 
 class Meters:
     def __init__(
-        self, settings: Settings, table: DeviceTable, queue: SetpointQueue, pending: PendingChanges
+        self,
+        settings: Settings,
+        table: DeviceTable,
+        queue: SetpointQueue,
+        pending: PendingChanges,
+        batteries: Batteries,
     ) -> None:
         self._settings = settings
         self._table = table
         self._queue = queue
         self._pending = pending
+        self._batteries = batteries
         self._silence_ms = min(to_ms(settings.silence_minutes * 60), FOREVER // 16)
         self._woken: set[int] = set()
         self._hearing_since_ms = 0
@@ -51,7 +58,9 @@ class Meters:
         table.read_ms[row] = at = max(at, last)
         table.touch(row)
         self._hear(row, at - last if last else None, now)
-        if last:
+        if table.has_batteries and table.discharge_milliwatt[row]:
+            self._act(row, self._batteries.take(row, reading, at, now), now)
+        elif last:
             # While the daemon was away, a simple device heard nothing of its schedule's steps.
             fair = last >= self._hearing_since_ms
             self._act(row, readings.take(table, row, reading, (last, at), now, fair=fair), now)

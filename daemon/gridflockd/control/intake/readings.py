@@ -84,6 +84,19 @@ def take(
     return News(credit_kwh, replan, finding is Finding.NOTHING or finding is Finding.LITTLE)
 
 
+def take_signed(table: DeviceTable, row: int, reading: Reading) -> float | None:
+    """A battery's power, unless it cannot be true. Its register would not tell the direction."""
+    if reading.soc_percent is not None:
+        table.read_soc_percent[row] = reading.soc_percent
+    if (power_kw := reading.power_kw) is None:
+        return None
+    rating_kw = max(table.rated_milliwatt.item(row), table.discharge_milliwatt.item(row)) / KW
+    table.power_distrusted[row] |= abs(power_kw) > _IMPOSSIBLE * rating_kw + 1
+    distrusted = table.power_distrusted.item(row)
+    table.measured_kw[row] = -1 if distrusted else max(power_kw, 0.0)
+    return None if distrusted else power_kw
+
+
 def forget_power(table: DeviceTable, rows: Ints) -> None:
     table.measured_kw[rows] = -1
 

@@ -9,8 +9,10 @@ from gridflockd.control.base.inputs import Registration, Rejected, shown
 from gridflockd.control.base.phases import wiring_of
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.sites import SiteTree
-from gridflockd.control.base.times import format_time
+from gridflockd.control.base.times import LATEST_S, format_time
 from gridflockd.control.intake.clocks import FUTURE_MS
+
+_CARS_MIN_SOC_PERCENT = 20.0
 
 
 class CheckedRegistration(NamedTuple):
@@ -31,6 +33,9 @@ class CheckedRegistration(NamedTuple):
     target_soc_percent: float
     wiring: int
     confirms: bool
+    discharge_milliwatt: int
+    min_soc_percent: float
+    wear_per_kwh: float
     windows: list[list[int]]
 
 
@@ -38,6 +43,8 @@ def check_registration(
     registration: Registration, settings: Settings, tree: SiteTree, arrival: int, now: int
 ) -> CheckedRegistration:
     """Raises Rejected. `arrival` stands in for one that the registration leaves out."""
+    if registration.discharge_kw:
+        _check_battery(registration, settings)
     energy_kwh, target_soc_percent = _target(registration, settings)
     _check_amounts(registration, energy_kwh, settings)
     if registration.site not in tree.node_of:
@@ -61,8 +68,46 @@ def check_registration(
         target_soc_percent,
         _wiring(registration),
         registration.confirms,
+        math.floor(registration.discharge_kw * KW + 1e-3),
+        _min_soc_percent(registration),
+        float(registration.wear_per_kwh),
         _windows(registration, settings, arrival, now),
     )
+
+
+def _is_stationary(registration: Registration) -> bool:
+    return registration.windows[-1][1] >= LATEST_S
+
+
+def _check_battery(registration: Registration, settings: Settings) -> None:
+    discharge_kw, target = registration.discharge_kw, registration.target_soc_percent
+    if not discharge_kw >= 0.001:
+        raise Rejected("discharge_kw: must be 0, or at least 0.001")
+    if discharge_kw > settings.max_power_kw:
+        raise Rejected(
+            f"discharge_kw: {discharge_kw:g} is above the ceiling of {settings.max_power_kw:g} kW "
+            f"(max_power_kw); if it is in watts, send {discharge_kw / 1000:g}"
+        )
+    if registration.min_power_kw > discharge_kw:
+        raise Rejected(f"min_power_kw: must not be above discharge_kw ({discharge_kw:g})")
+    if registration.capacity_kwh is None:
+        raise Rejected("capacity_kwh: is required with discharge_kw")
+    if target is not None and (registration.min_soc_percent or 0) > target:
+        raise Rejected("min_soc_percent: must not be above target_soc_percent")
+    if not _is_stationary(registration):
+        if registration.soc_percent is None:
+            raise Rejected("soc_percent: is required for a car with discharge_kw")
+    elif registration.energy_kwh or registration.reserve_kwh or registration.precondition_minutes:
+        raise Rejected("departure: is required with energy_kwh, reserve_kwh or preconditioning")
+
+
+def _min_soc_percent(registration: Registration) -> float:
+    """Unless it says otherwise, a car is not emptied."""
+    if not registration.discharge_kw:
+        return 0.0
+    if registration.min_soc_percent is not None or _is_stationary(registration):
+        return float(registration.min_soc_percent or 0)
+    return float(min(registration.soc_percent or 0, _CARS_MIN_SOC_PERCENT))
 
 
 def _wiring(registration: Registration) -> int:
@@ -86,6 +131,8 @@ def _target(registration: Registration, settings: Settings) -> tuple[float, floa
             f"capacity_kwh: {capacity_kwh:g} is above the ceiling of {settings.max_energy_kwh:g} "
             f"kWh (max_energy_kwh); if it is in watt-hours, send {capacity_kwh / 1000:g}"
         )
+    if _is_stationary(registration):
+        return 0.0, -1.0 if target is None else target
     if registration.energy_kwh is not None:
         if target is not None:
             raise Rejected("target_soc_percent: give either this or energy_kwh, not both")
@@ -128,7 +175,7 @@ def _windows(
     departure = to_ms(max(end for _, end in registration.windows))
     if departure <= now:
         raise Rejected(f"{field}: {format_time(departure / 1000)} is in the past")
-    if departure - now > settings.max_stay_days * 86_400_000:
+    if departure - now > settings.max_stay_days * 86_400_000 and not _is_stationary(registration):
         raise Rejected(
             f"{field}: is more than {settings.max_stay_days:g} days away (max_stay_days)"
         )

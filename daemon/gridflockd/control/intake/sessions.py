@@ -8,7 +8,7 @@ from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Ints, set_back,
 from gridflockd.control.base.inputs import Registration, Rejected, Wish, shown
 from gridflockd.control.base.outputs import Finished
 from gridflockd.control.base.settings import Settings
-from gridflockd.control.fleet import energy
+from gridflockd.control.fleet import charge, energy
 from gridflockd.control.fleet.columns import CLEARED, ENDED, UNPLANNED
 from gridflockd.control.fleet.ended import EndedSession, EndedSessions
 from gridflockd.control.fleet.habits import Habits
@@ -105,6 +105,10 @@ class Sessions:
         row = table.row_of.get(device)
         if row is None or table.stage[row] < UNPLANNED:
             raise Rejected("id: has no session")
+        if charge.is_stationary(table, row):
+            raise Rejected(
+                "id: is a stationary battery, which has no departure or energy to change"
+            )
         in_force = self._in_force(row)
         if (granted := wishes.grant(table, row, in_force, wish, self._settings, now)) != in_force:
             self._enter(row, granted, now)
@@ -159,8 +163,13 @@ class Sessions:
             raise Rejected("id: is kept for a gateway")
 
     def _continues(self, row: int, registration: Registration, now: int) -> bool:
-        """Without a session id, only a later arrival or a past departure means another car."""
+        """Without a session id, only a later arrival or a past departure means another car.
+
+        A battery is accounted for in another way, so becoming or ceasing to be one starts afresh.
+        """
         table = self._table
+        if bool(registration.discharge_kw) != bool(table.discharge_milliwatt.item(row)):
+            return False
         if registration.session_id is not None:
             return registration.session_id == table.session_id[row]
         starts = [to_ms(start) for start, _ in registration.windows if start is not None]
@@ -229,10 +238,9 @@ class Sessions:
         """A new state of charge includes what has been stored so far; a repeated one does not."""
         table = self._table
         if checked.soc_percent != table.soc_percent[row]:
-            drawn_kwh = energy.drawn_kwh(table, np.array([row]), now).item()
-            table.soc_stored_kwh[row] = drawn_kwh * table.efficiency[row]
+            table.soc_stored_kwh[row] = energy.delivered_kwh(table, np.array([row]), now).item()
             readings.forget_charge(table, row)
-        if checked.target_soc_percent < 0:
+        if checked.target_soc_percent < 0 or charge.is_stationary(table, row):
             return checked
         return checked._replace(energy_kwh=checked.energy_kwh + table.soc_stored_kwh.item(row))
 
@@ -259,8 +267,16 @@ class Sessions:
             self._pending.room_changed(checked.node)
         if rerated or table.min_milliwatt[row] != checked.min_milliwatt:
             car_model.forget(table, row)
+        told_anew = checked.soc_percent >= 0 and table.soc_percent[row] != checked.soc_percent
+        if moved and table.has_batteries:
+            self._queue.discharges.withdraw(np.array([row]))
         for name, value in zip(checked._fields[:-1], checked, strict=False):
             getattr(table, name)[row] = value
+        if checked.discharge_milliwatt:
+            table.has_batteries = True
+            energy.count(table, np.array([row]), now)
+            if told_anew:
+                charge.correct(table, row, checked.soc_percent / 100 * checked.capacity_kwh)
         table.arrival_ms[row] = windows[0][0]
         table.departure_ms[row] = table.closes_ms[row] = windows[-1][1]
         table.windows[row] = table.pieces.store_one(windows if len(windows) > 1 else [])
@@ -289,7 +305,9 @@ class Sessions:
 
     def _end(self, rows: Ints, now: int) -> None:
         table = self._table
-        endings.learn(table, self.habits, self._signals.tree, rows, now)
+        self._queue.discharges.withdraw(rows)
+        cars = ~charge.is_stationary(table, rows)
+        endings.learn(table, self.habits, self._signals.tree, rows[cars], now)
         energy.book(table, rows, now)
         drawn = energy.drawn_kwh(table, rows, now)
         missed = table.missed_kwh[rows]
@@ -301,14 +319,15 @@ class Sessions:
                 table.departure_ms[rows] / 1000,
                 np.minimum(table.closes_ms[rows], now) / 1000,
                 table.energy_kwh[rows],
-                drawn * table.efficiency[rows],
+                energy.delivered_kwh(table, rows, now),
                 drawn,
                 shortfall,
                 table.rated_milliwatt[rows] / KW,
             ]
         )
         name = self._signals.tree.name
-        facts = zip(rows.tolist(), table.node[rows].tolist(), figures.T.tolist(), strict=True)
+        columns = (rows[cars], table.node[rows[cars]], figures.T[cars])
+        facts = zip(*(column.tolist() for column in columns), strict=True)
         self.finished += [
             Finished(table.device[row], table.session_id[row], name(node), *numbers)
             for row, node, numbers in facts

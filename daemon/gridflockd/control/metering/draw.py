@@ -7,7 +7,7 @@ import numpy as np
 from gridflockd.control.base.curves import KW, NO_ROWS, Flags, Floats, Ints
 from gridflockd.control.base.phases import LINES, UNNAMED, line_shares
 from gridflockd.control.base.sites import SiteTree
-from gridflockd.control.fleet import energy
+from gridflockd.control.fleet import charge, energy
 from gridflockd.control.fleet.table import DeviceTable
 
 FRESH_MS = 75_000
@@ -46,10 +46,20 @@ class Draws:
         measured = np.where(answered, reading, np.minimum(reading, offer * table.uptake[rows]))
         measured *= fresh
         parts = np.array([measured, (offer - measured) * ~answered, np.maximum(offer, measured)])
-        total = Draw(*parts.sum(axis=1).tolist())
-        return [total, *self._on_lines(tree, node, rows, parts)] if lines else [total]
+        fed = self._fed(rows, now) if table.has_batteries else None
+        total = Draw(*(parts if fed is None else parts - fed).sum(axis=1).tolist())
+        return [total, *self._on_lines(tree, node, rows, parts, fed)] if lines else [total]
 
-    def _on_lines(self, tree: SiteTree, node: int, rows: Ints, parts: Floats) -> list[Draw]:
+    def _fed(self, rows: Ints, now: int) -> Floats:
+        """What a discharge takes off each part of a draw: the likely power, and the least."""
+        fed, stores = np.zeros((3, len(rows))), charge.batteries_among(self._table, rows)
+        _, high, likely = charge.powers(self._table, rows[stores], now, self._reaction_ms)
+        fed[0, stores], fed[2, stores] = likely.clip(None, 0), high.clip(None, 0)
+        return -fed
+
+    def _on_lines(
+        self, tree: SiteTree, node: int, rows: Ints, parts: Floats, fed: Floats | None
+    ) -> list[Draw]:
         """A device that names no phases may be on any line, and is surely on none."""
         table = self._table
         nodes, wiring = table.node[rows], table.wiring[rows]
@@ -58,6 +68,8 @@ class Draws:
         shares = shares[: len(LINES)] * (tree.voltage_v[node] / voltage_v)
         anywhere: Flags = wiring == UNNAMED
         parts = parts + np.outer([-1, 1, 0], parts[0] * anywhere)
+        if fed is not None:
+            parts -= fed - np.outer([0, 0, 1], fed[2] * anywhere)
         return [Draw(*each) for each in (shares @ parts.T).tolist()]
 
     def rows(self, tree: SiteTree, node: int) -> Ints:

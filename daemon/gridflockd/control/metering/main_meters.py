@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from math import inf
 from typing import Any
 
-from gridflockd.control.base.curves import FOREVER
+from gridflockd.control.base.curves import FOREVER, Ints
 from gridflockd.control.base.inputs import Measurement, Rejected
 from gridflockd.control.base.outputs import Record
 from gridflockd.control.base.phases import LINES
@@ -80,6 +80,9 @@ class MainMeters:
             self.unsaved.add(node)
         if meter.read(now, totals, draws, limits[: len(totals)]):
             self._pass_on(node, now)
+
+    def rows_under(self, node: int) -> Ints:
+        return self._draws.rows(self._signals.tree, node)
 
     def tick(self, now: int) -> None:
         if now < self.due_ms:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, Floats, Ints, Pieces
+from gridflockd.control.base.curves import FOREVER, Flags, Floats, Ints, Pieces
 from gridflockd.control.base.envelopes import summed
 from gridflockd.control.fleet.columns import PLANNED, UNPLANNED
 from gridflockd.control.fleet.pending import PendingChanges
@@ -33,12 +33,37 @@ def keep_held(table: DeviceTable, rows: Ints | int) -> None:
     """What these devices hold becomes their plan."""
     table.target[rows] = table.held[rows]
     table.expiry_milliwatt[rows] = table.held_expiry_milliwatt[rows]
+    if table.has_batteries:
+        table.feed_plan[rows], table.follow_ms[rows] = table.feed_held[rows], 0
+
+
+def steer(table: DeviceTable, rows: Ints, power_milliwatt: Ints, now: int, until: Ints) -> Ints:
+    """These signed powers take the place of what the batteries follow their meters with. Returns
+    the rows whose charging has changed. A plan that is under way stays good."""
+    present = Pieces(np.arange(len(rows)), 0 * rows + now, until, power_milliwatt)[until > now]
+    later = table.follow_ms[rows]
+    feed = table.pieces.load(table.feed_plan[rows]).clip(later)
+    feed = summed(Pieces.join(-present[present.power < 0], feed))
+    old = table.pieces.load(table.target[rows]).clip(later)
+    new = summed(Pieces.join(present[present.power > 0], old))
+    table.feed_plan[rows] = table.pieces.store(feed, len(rows))
+    return amend(table, rows, new, now)
+
+
+def amend(table: DeviceTable, rows: Ints, new: Pieces, now: int) -> Ints:
+    """These schedules carry out the plan in force. Returns the rows that they change."""
+    old = table.pieces.load(table.target[rows]).clip(now)
+    changed = summed(Pieces.join(new, -old)).counts(len(rows)) > 0
+    table.target[rows[changed]] = table.pieces.store(new, len(rows))[changed]
+    return rows[changed]
 
 
 def withdraw(table: DeviceTable, rows: Ints, shortfall_kwh: Floats) -> None:
     """These sessions have ended, and are to draw nothing more."""
     table.target[rows] = table.expiry_milliwatt[rows] = 0
     table.shortfall_kwh[rows] = shortfall_kwh
+    if table.has_batteries:
+        table.feed_plan[rows] = table.intent[rows] = table.follow_ms[rows] = 0
 
 
 class Adoption:
@@ -58,6 +83,7 @@ class Adoption:
         lower = np.minimum(soon.power, power_milliwatt[soon.owner])
         pieces = Pieces.join(Pieces(soon.owner, soon.start, soon.end, lower), target.clip(until))
         table.target[rows] = table.pieces.store(summed(pieces), len(rows))
+        table.follow_ms[rows] = table.intent[rows] = 0
         table.revise(rows)
         self._pending.devices_changed(rows)
         self._queue.mark(rows, now)
@@ -76,6 +102,8 @@ class Adoption:
         table.shaping_price[rows] = np.broadcast_to(proposal.shaping_price, len(current))[current]
         table.excess[rows] = np.broadcast_to(proposal.excess, len(current))[current]
         table.expiry_milliwatt[rows] = proposal.expiry_milliwatt[current]
+        if table.has_batteries:
+            self._take_batteries(proposal, current)
         table.set_stage(rows, PLANNED)
         table.revise(rows)
         told = table.told_shortfall_kwh[rows]
@@ -90,6 +118,21 @@ class Adoption:
         table.plan_id[rows[news]] = self.latest.plan_id
         self._queue.mark(rows[news], now)
 
+    def _take_batteries(self, proposal: Proposal, current: Flags) -> None:
+        table, rows, plans = self._table, proposal.rows[current], proposal.batteries
+        if plans is None:
+            table.feed_plan[rows] = table.intent[rows] = 0
+            table.follow_ms[rows] = table.leaned_on[rows] = 0
+            table.discharge_above[rows] = np.nan
+            return
+        table.feed_plan[rows] = table.pieces.store(plans.feed, len(current))[current]
+        table.intent[rows] = table.pieces.store(plans.intent, len(current))[current]
+        table.discharge_above[rows] = plans.discharge_above[current]
+        table.leaned_on[rows] = plans.leaned_on[current]
+        table.follow_milliwatt[rows] = plans.following.planned_milliwatt[current]
+        table.follow_most_milliwatt[rows] = plans.following.most_milliwatt[current]
+        table.follow_ms[rows] = plans.following.until_ms[current]
+
     def stop_frozen(self, outcome: Outcome, now: int) -> None:
         """Frozen devices are told to stop, in case they still listen, if they are above a lowered
         limit or have registered anew."""
@@ -99,7 +142,7 @@ class Adoption:
         over = tree.below(outcome.overreserved)[table.node[rows]]
         over &= table.target[rows] | table.expiry_milliwatt[rows] != 0
         rows = rows[table.frozen(tree, rows) & (over | (table.stage[rows] == UNPLANNED))]
-        table.target[rows] = table.expiry_milliwatt[rows] = 0
+        table.target[rows] = table.expiry_milliwatt[rows] = table.feed_plan[rows] = 0
         table.set_stage(rows, PLANNED)
         self._queue.mark(rows, now)
 

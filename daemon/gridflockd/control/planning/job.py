@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gridflockd.control.planning.review.review import Review
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stopgap import STOPGAP, share_evenly
+from gridflockd.control.planning.storage.proposal import Planner, with_batteries, with_partners
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,7 +94,10 @@ class Job:
         short = selection.under(self.loosened & tree.limited) & (table.shortfall_kwh > 0)
         chosen[short.nonzero()[0][:most]] = True
         neighbours = selection.under(self.touched)
-        return chosen | neighbours if neighbours.sum() <= most else chosen
+        chosen = chosen | neighbours if neighbours.sum() <= most else chosen
+        if table.has_batteries:
+            return with_partners(self.snapshot, chosen, selection.movable)
+        return chosen
 
     def _plan(self, selection: Selection, chosen: Flags, method: str) -> Proposal:
         """If the others leave a device short, its neighbours are planned with it, if few."""
@@ -101,7 +106,9 @@ class Job:
         leftover = selection.around(chosen, watched)
         if not len(leftover.rows):
             return hold_at_zero(snapshot, leftover)
-        plan = share_evenly if method == STOPGAP else propose
+        plan: Planner = share_evenly if method == STOPGAP else propose
+        if snapshot.table.has_batteries:
+            plan = partial(with_batteries, plan)
         proposal = plan(snapshot, leftover, method)
         if not proposal.crowded_out.any() or len(proposal.rows) == selection.movable.sum():
             return proposal

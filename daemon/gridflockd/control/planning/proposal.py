@@ -33,6 +33,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.planning.steps.shaping import Shaping
+from gridflockd.control.planning.storage.plans import BatteryPlans
 from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.bills import Bills
 from gridflockd.control.signals.signals import Conditions
@@ -74,6 +75,8 @@ class Proposal:
     shaping_price: Floats | float = 0.0
     excess: Floats | float = np.nan
     """What each plan adds to the fleet's gap, as money; NaN if that is not known."""
+    batteries: BatteryPlans | None = None
+    """Without this, none of the rows discharges."""
 
 
 def prepare(snapshot: Snapshot, leftover: Leftover, method: str) -> tuple[Rounds, Stages]:
@@ -93,12 +96,19 @@ def prepare(snapshot: Snapshot, leftover: Leftover, method: str) -> tuple[Rounds
 
 def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
     """Raises whatever the scheduler raises, and PlanError if rounding has broken a limit."""
+    return finish(*follow(*prepare(snapshot, leftover, method)), leftover)
+
+
+def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover) -> Proposal:
+    """Shape and check what the scheduler has given."""
+    snapshot, conditions, old, method = (
+        rounds.snapshot,
+        rounds.conditions,
+        rounds.old,
+        rounds.method,
+    )
     settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
-    rounds, stages = prepare(snapshot, leftover, method)
-    conditions, needs, old = rounds.conditions, stages.needs, rounds.old
-    rounds, stages, result = follow(rounds, stages)
-    last_call, planned = result.calls[-1], result.pieces
-    fleet_kw = planned.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
+    needs = stages.needs
     shaping = Shaping(snapshot, leftover, needs)
     new, lost_kwh = _followable(rounds, shaping, stages, result)
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
@@ -115,18 +125,24 @@ def propose(snapshot: Snapshot, leftover: Leftover, method: str) -> Proposal:
         crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
         expiry_milliwatt=expiry_power(snapshot, leftover, needs),
-        summary=Summary(
-            conditions.edges_ms,
-            fleet_kw + leftover.others_kw,
-            rounds.expected_kw,
-            last_call.levels,
-            conditions.objective is not None,
-            last_call.method,
-            max(float(call.gap) for call in result.calls) if method != "fallback" else None,
-            faults_of(last_call.notes, conditions),
-        ),
+        summary=summary_of(rounds, result, leftover.others_kw),
         review_ms=result.review_ms,
         shaping_price=_shaping_price(conditions, result, new) if method != "fallback" else 0.0,
+    )
+
+
+def summary_of(rounds: Rounds, result: Scheduled, others_kw: Floats) -> Summary:
+    conditions, last_call, planned = rounds.conditions, result.calls[-1], result.pieces
+    fleet_kw = planned.mean_kw(conditions.edges_ms) if result.calls[1:] else last_call.aggregate_kw
+    return Summary(
+        conditions.edges_ms,
+        fleet_kw + others_kw,
+        rounds.expected_kw,
+        last_call.levels,
+        conditions.objective is not None,
+        last_call.method,
+        max(float(call.gap) for call in result.calls) if rounds.method != "fallback" else None,
+        faults_of(last_call.notes, conditions),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, Flags, Ints, to_ms
 from gridflockd.control.base.settings import Settings
-from gridflockd.control.fleet import energy
+from gridflockd.control.fleet import charge, energy
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
@@ -67,6 +67,7 @@ class Replanner:
         self._off_target_kw = 0.0
         """How far the last plan of everyone was from the target."""
         self._urgent = False
+        self.storage_ready = True
         self._proof: Proof | None = None
         self._unsettled = np.zeros(signals.tree.size, dtype=bool)
         """The nodes that were touched or loosened since the last full job began."""
@@ -194,6 +195,8 @@ class Replanner:
         slot = to_ms(settings.slot_s)
         horizon = now + round(settings.horizon_hours * HOUR_MS)
         live = table.live()
+        if table.has_batteries:
+            live &= ~charge.is_stationary(table)
         last = int(table.closes_ms.max(initial=now, where=live))
         end = -(-max(last, horizon) // slot) * slot
         rows = live.nonzero()[0]
@@ -213,6 +216,7 @@ class Replanner:
             coming or None,
             self._history.previous_kw(now),
             self._ledger.peak_kw(conditions.tree.root),
+            self.storage_ready,
         )
 
     def _put_back(self, job: Job) -> None:

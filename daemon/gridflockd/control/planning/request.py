@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,14 @@ from gridflockd.control.signals.signals import Conditions
 from gridflockd.control.signals.site_terms import ELSEWHERE, export_room_kw, site_terms
 
 
+class Storage(NamedTuple):
+    """Batteries, which name their sites; their nodes; and more fields of `gridflock.Site`."""
+
+    batteries: gridflock.Batteries
+    nodes: Ints
+    terms: Mapping[int, Mapping[str, Any]]
+
+
 def plan_fleet(
     settings: Settings,
     conditions: Conditions,
@@ -32,6 +40,7 @@ def plan_fleet(
     method: str | None = None,
     occupied: Flags | None = None,
     tie_break: str = "flattest",
+    storage: Storage | None = None,
 ) -> gridflock.Schedule:
     """Schedule a fleet whose hours count from the conditions' first edge.
 
@@ -39,6 +48,8 @@ def plan_fleet(
     at or below them. The others are then left out, also from the result.
     """
     tree, edges = conditions.tree, conditions.edges_ms
+    if storage is not None and occupied is not None:
+        occupied = occupied | tree.above(storage.nodes)
     relevant = tree.limited if occupied is None else tree.limited & occupied
     terms, billed_kw = site_terms(settings, conditions, occupied)
     conditions = replace(conditions, demand_kw=conditions.demand_kw - billed_kw)
@@ -47,7 +58,7 @@ def plan_fleet(
         billed = np.array([node for node in terms if node != ELSEWHERE], dtype=np.int64)
         listed = listed[(occupied | tree.above(billed))[:-1]]
     lines = line_terms(conditions, listed, relevant, devices)
-    sites = _sites(conditions, listed, terms, lines)
+    sites = _sites(conditions, listed, terms, lines, storage.terms if storage else {})
     if devices is not None and devices.site is not None and len(listed) < tree.root:
         site = np.asarray(devices.site)
         devices = replace(devices, site=np.where(site < 0, site, listed.searchsorted(site)))
@@ -78,6 +89,7 @@ def plan_fleet(
         policy=policy,
         running=running,
         target_kw=conditions.target_kw,
+        batteries=storage.batteries if storage else None,
     )
 
 

@@ -12,6 +12,7 @@ from gridflockd.control.base.curves import (
     MOST_OWNERS,
     Curve,
     Flags,
+    Floats,
     Ints,
     Pieces,
     to_milliwatt,
@@ -28,14 +29,15 @@ _NOISE_MS = 0.37
 """Added before rounding down. Unlike a half, it is no value that exact times ever fall on."""
 
 
+def whole_ms(hours: Floats, now: int) -> Ints:
+    return now + np.floor(hours * HOUR_MS + _NOISE_MS).astype(np.int64)
+
+
 def whole_numbers(segments: gridflock.Segments, least: Ints, most: Ints, now: int) -> Pieces:
     """Starts and ends are rounded alike, so a hand-over between devices stays one. A run does not
     end in a step of under a second that carries next to nothing."""
     owner = np.asarray(segments.device, dtype=np.int64)
-    start, end = (
-        now + np.floor(hours * HOUR_MS + _NOISE_MS).astype(np.int64)
-        for hours in (segments.start_h, segments.end_h)
-    )
+    start, end = whole_ms(segments.start_h, now), whole_ms(segments.end_h, now)
     power = to_milliwatt(segments.power_kw).clip(least[owner], most[owner])
     pieces = Pieces(owner, start, end, power)[(end > start) & (power > 0)]
     last = np.ones(len(pieces), dtype=bool)

@@ -16,7 +16,7 @@ from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.planning.lines import scheduled_phases
 from gridflockd.control.planning.margins import margin_ms, tie_break
-from gridflockd.control.planning.request import Needs, plan_fleet, running_state
+from gridflockd.control.planning.request import Needs, Storage, plan_fleet, running_state
 from gridflockd.control.planning.rounding import whole_numbers
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Parts, Stage, Stages
@@ -68,12 +68,14 @@ class Rounds:
     old: Pieces
     expected_kw: Floats
     method: str
+    storage: Storage | None = None
+    """Batteries tie all cars together, so with them every call is for everybody."""
 
     def schedule(self, stages: Stages) -> Scheduled:
         table, count = self.snapshot.table, len(self.rows)
         chosen = np.ones(count, dtype=bool)
         whole = Scheduled(NO_PIECES, np.zeros(count), np.zeros(count), [])
-        while chosen.any():
+        while chosen.any() or (self.storage and not whole.calls):
             if len(whole.calls) == _MOST_CALLS - 1:
                 stages = stages.whole(chosen)
             parts, kept = stages.parts(chosen), whole.pieces[~chosen[whole.pieces.owner]]
@@ -89,6 +91,7 @@ class Rounds:
             easing = self._rivals(steady.nonzero()[0])
             stages, moved = stages.give_way(short_kwh, easing, table.min_milliwatt[self.rows])
             chosen = self._rivals(moved.nonzero()[0])
+            chosen |= self.storage is not None and bool(chosen.any())
         return whole
 
     def _rivals(self, cars: Ints) -> Flags:
@@ -125,6 +128,7 @@ class Rounds:
             method=self.method,
             occupied=conditions.tree.above(nodes),
             tie_break=tie_break(snapshot.settings),
+            storage=self.storage,
         )
 
     def _gather(

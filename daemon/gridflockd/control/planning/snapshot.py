@@ -19,3 +19,5 @@ class Snapshot:
     coming: Cohorts | None
     previous_kw: float | None
     peak_kw: float
+    storage_ready: bool = True
+    """Whether the kernels for batteries may be run."""

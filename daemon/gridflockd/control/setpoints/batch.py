@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from gridflockd.control.base.curves import KW, Ints
+from gridflockd.control.base.curves import KW, Ints, Pieces
+from gridflockd.control.base.envelopes import summed
 from gridflockd.control.base.outputs import Setpoint
 from gridflockd.control.base.phases import amperes_per_kw
 from gridflockd.control.base.sites import SiteTree
+from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.columns import CLEARED
 from gridflockd.control.fleet.table import DeviceTable
 
@@ -23,6 +25,8 @@ class Batch:
 def held_setpoints(table: DeviceTable, tree: SiteTree, rows: Ints, now: int) -> Batch:
     """What these rows hold, as setpoints."""
     pieces = table.pieces.load(table.held[rows])
+    if table.has_batteries and len(feed := table.pieces.load(table.feed_held[rows])):
+        pieces = summed(Pieces.join(pieces, -feed))
     pieces = pieces[pieces.end > now]
     columns = (pieces.start / 1000, pieces.end / 1000, pieces.power / KW)
     steps = tuple(zip(*(column.tolist() for column in columns), strict=True))
@@ -31,7 +35,7 @@ def held_setpoints(table: DeviceTable, tree: SiteTree, rows: Ints, now: int) -> 
     per_kw = amperes_per_kw(table.wiring[rows], tree.voltage_v[nodes], tree.between_v[nodes])
     facts = zip(
         rows.tolist(),
-        (table.told_milliwatt[rows] / KW).tolist(),
+        (charge.told_milliwatt(table, rows) / KW).tolist(),
         (table.valid_ms[rows] / 1000).tolist(),
         (table.held_expiry_milliwatt[rows] / KW).tolist(),
         table.told_shortfall_kwh[rows].round(4).tolist(),

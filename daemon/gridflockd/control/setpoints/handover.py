@@ -20,13 +20,14 @@ from gridflockd.control.signals.signals import Signals
 
 @dataclass(slots=True)
 class Offers:
-    """One setpoint for each of `rows`; `schedule` holds handles."""
+    """One setpoint for each of `rows`; `schedule` and the discharge `feed` hold handles."""
 
     rows: Ints
     schedule: Ints
     valid_ms: Ints
     expiry_milliwatt: Ints
     power_milliwatt: Ints
+    feed: Ints
 
     def __getitem__(self, chosen: Flags | Ints) -> "Offers":
         return Offers(
@@ -35,6 +36,7 @@ class Offers:
             self.valid_ms[chosen],
             self.expiry_milliwatt[chosen],
             self.power_milliwatt[chosen],
+            self.feed[chosen],
         )
 
     def put(self, chosen: Flags | Ints, other: "Offers") -> None:
@@ -48,6 +50,7 @@ class Offers:
         differs: Flags = (self.schedule != table.held[rows]) | (
             self.valid_ms != table.valid_ms[rows]
         )
+        differs |= self.feed != table.feed_held[rows]
         differs |= self.expiry_milliwatt != table.held_expiry_milliwatt[rows]
         return np.asarray(differs | (self.power_milliwatt != table.told_milliwatt[rows]))
 
@@ -119,7 +122,7 @@ class Handover:
         pieces = summed(Pieces.join(meanwhile, wanted.clip(then)))
         allowed = energy.then_expiry_power(pieces, offers.valid_ms, offers.expiry_milliwatt)
         schedule, power = table.pieces.store(pieces, len(rows)), allowed.at(now, len(rows))
-        return Offers(rows, schedule, offers.valid_ms, offers.expiry_milliwatt, power)
+        return Offers(rows, schedule, offers.valid_ms, offers.expiry_milliwatt, power, offers.feed)
 
     def _interim(self, offers: Offers, conflict: Ints, now: int) -> Offers:
         """As wanted until the conflict, and from then on no more than the device already holds."""
@@ -140,5 +143,10 @@ class Handover:
         power = np.where(conflict == now, np.minimum(power, table.told_milliwatt[rows]), power)
         power[power < table.min_milliwatt[rows]] = 0
         return Offers(
-            rows, table.pieces.store(pieces, len(rows)), offers.valid_ms, expiry_power, power
+            rows,
+            table.pieces.store(pieces, len(rows)),
+            offers.valid_ms,
+            expiry_power,
+            power,
+            offers.feed,
         )

@@ -10,6 +10,7 @@ from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.allowances import Allowances
 from gridflockd.control.setpoints.batch import Batch, held_setpoints
+from gridflockd.control.setpoints.discharge import Discharges
 from gridflockd.control.setpoints.handover import Handover, Offers
 from gridflockd.control.setpoints.reactions import Reactions
 from gridflockd.control.setpoints.replaced import Replaced
@@ -43,6 +44,7 @@ class SetpointQueue:
         self._pending = pending
         self._handover = Handover(table, signals, allowances)
         self.reactions = Reactions(table, allowances, settings.reaction_ms)
+        self.discharges = Discharges(table, signals, allowances, pending)
         self.due_ms = FOREVER
         self.batches = 0
         self._busy = False
@@ -64,6 +66,9 @@ class SetpointQueue:
         urgency = np.where(change > 0, RISING, OTHER)
         urgency[table.untold[rows]] = NEW
         urgency[change < 0] = FALLING
+        if table.has_batteries:
+            urgency[self.discharges.change_milliwatt(offers, now) < 0] = FALLING
+            allowed = Pieces.join(allowed, self.discharges.pieces(offers))
         table.urgency[rows] = urgency
         self._busy = True
         self._set_due(rows, allowed.next_step(now, len(rows)))
@@ -103,6 +108,7 @@ class SetpointQueue:
         self._table.switched_ms[rows] = set_back(self._table.switched_ms[rows], before - now)
         self._table.stepped_ms[rows] = set_back(self._table.stepped_ms[rows], before - now)
         self.reactions.step_back(rows, before, now)
+        self.discharges.step_back(rows, now)
         self._allowances.forget()
         self.mark(rows, now)
 
@@ -178,10 +184,9 @@ class SetpointQueue:
         power = np.minimum(
             energy.allowed(table, rows).at(now, len(rows)), table.told_milliwatt[rows]
         )
-        offers = Offers(
-            rows, table.held[rows], table.valid_ms[rows], table.held_expiry_milliwatt[rows], power
-        )
         void = (table.stage[rows] != PLANNED) | table.untold[rows]
+        held = (table.held[rows], table.valid_ms[rows], table.held_expiry_milliwatt[rows], power)
+        offers = Offers(rows, *held, self.discharges.permitted(rows, table.feed_held[rows] * ~void))
         void |= self._signals.tree.below(self._allowances.overloaded(now))[table.node[rows]]
         offers.schedule[void] = offers.expiry_milliwatt[void] = offers.power_milliwatt[void] = 0
         replaced = self._replaced and self._replaced.or_held(table, rows)
@@ -225,7 +230,11 @@ class SetpointQueue:
     def _release(self, rows: Ints, now: int, *, backlog: bool) -> Batch:
         table = self._table
         offers = self._wanted(rows, now)[0]
+        supporting = table.has_batteries and self.discharges.stop_last(offers, now)
         cut, yielding = self._handover.trim(offers, now)
+        if table.has_batteries:
+            cut |= supporting
+            yielding |= self.discharges.are_news(offers, now)
         # A new device waits for its whole schedule, unless that would keep it waiting for long.
         news = np.where(
             table.untold[rows], backlog, offers.power_milliwatt > table.told_milliwatt[rows]
@@ -255,9 +264,9 @@ class SetpointQueue:
             late = staggered(schedule, expiry_power, expiry, self._settings.reaction_ms)
             valid = np.where(shared, late, valid)
         allowed = energy.then_expiry_power(schedule, valid, expiry_power)
-        return Offers(
-            rows, table.target[rows], valid, expiry_power, allowed.at(now, len(rows))
-        ), allowed
+        power = allowed.at(now, len(rows))
+        feed = self.discharges.permitted(rows, table.feed_granted[rows])
+        return Offers(rows, table.target[rows], valid, expiry_power, power, feed), allowed
 
     def _renew_neighbours(self, blocked: Ints, now: int) -> None:
         """An expiry power that starts earlier than ours is in the way until it has been renewed."""
@@ -280,6 +289,8 @@ class SetpointQueue:
         self._note_superseded(under_limit[table.read_ms[under_limit] > 0], now)
         energy.count(table, rows, now)
         self._note_switches(offers, now)
+        if table.has_batteries:
+            self.discharges.issue(offers, now)
         table.held[rows], table.valid_ms[rows] = offers.schedule, offers.valid_ms
         table.held_expiry_milliwatt[rows], table.told_milliwatt[rows] = (
             offers.expiry_milliwatt,
@@ -292,6 +303,8 @@ class SetpointQueue:
         table.steady_ms[rows] = np.where(
             allowed.at(now, len(rows)) == offers.power_milliwatt, step, now
         )
+        if table.has_batteries:
+            step = np.minimum(step, self.discharges.pieces(offers).next_step(now, len(rows)))
         self._set_due(rows, np.minimum(step, self._renewal_ms(rows, now)))
         self.batches += 1
         table.batch[rows] = self.batches

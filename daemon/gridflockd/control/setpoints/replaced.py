@@ -23,12 +23,14 @@ class Replaced:
     def of(table: DeviceTable, rows: Ints) -> Replaced:
         """What these rows hold now."""
         held = (table.held, table.valid_ms, table.held_expiry_milliwatt, table.told_milliwatt)
-        return Replaced(Offers(rows, *(column[rows] for column in held)), table.pieces.view())
+        offers = Offers(rows, *(column[rows] for column in (*held, table.feed_held)))
+        return Replaced(offers, table.pieces.view())
 
     def again(self, table: DeviceTable, rows: Ints) -> Offers:
         """The offers that bring those of these rows that were in the batch back to what was."""
         offers = self.offers[np.isin(self.offers.rows, rows)]
         offers.schedule = table.pieces.store(self.pieces.load(offers.schedule), len(offers.rows))
+        offers.feed = table.pieces.store(self.pieces.load(offers.feed), len(offers.rows))
         return offers
 
     def or_held(self, table: DeviceTable, rows: Ints) -> Replaced:
@@ -45,5 +47,6 @@ class Replaced:
             valid,
             np.maximum(old.expiry_milliwatt, new.expiry_milliwatt),
             np.maximum(old.power_milliwatt, new.power_milliwatt),
+            new.feed,
         )
         return Replaced(offers, table.pieces.view())

@@ -82,6 +82,8 @@ class Demands:
         self._live = np.zeros(tree.size, dtype=bool)
         self.main: Flags = np.zeros(tree.size, dtype=bool)
         """The nodes whose main meter is being read."""
+        self.mains_kw: Floats = np.full(tree.size, np.nan)
+        """The typical other load behind each main meter; inf while that is not being read."""
         for signal in map(settings.signal_of, settings.feeds):
             if signal.kind.role is Role.DEMAND:
                 self._parts.setdefault(tree.node_of[signal.site], {})[signal.part] = None
@@ -117,6 +119,8 @@ class Demands:
         self._meters[node] = metered
         self._live[node] = metered.live is not None
         self.main[node] = metered.main and metered.live is not None
+        if metered.main:
+            self.mains_kw[node] = np.inf if metered.live is None else metered.live.typical_kw
         self._work_out(node)
 
     @property
@@ -145,6 +149,18 @@ class Demands:
         power = to_milliwatt(slot_values(known, edges_ms / 1000, least_mean=0.0)[0])
         top = Pieces(np.full(len(power), root), edges_ms[:-1], edges_ms[1:], power)
         return Pieces.join(expected[expected.owner != root], top)
+
+    def least(self) -> Pieces:
+        """Each node's own demand as an export may count on it: none where nothing is known, and
+        no forecast where a meter should know better."""
+        known = {}
+        for node in self._loads:
+            feed = self._feeds.get(node, _NOTHING)
+            if node in self._meters:
+                feed = feed._replace(value=np.minimum(feed.value, 0))
+            if self.is_known(node):
+                known[node] = filled(node, feed, min(self._fixed.item(node), 0))
+        return for_all_time(self._fixed, known)
 
     def known_kwh(self, start_ms: int, end_ms: int) -> Floats:
         """Each node's own demand in this time, by its feed or else its fixed figure."""

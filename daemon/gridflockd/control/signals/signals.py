@@ -7,8 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridflockd.control.base.connections import room_left
-from gridflockd.control.base.curves import UNLIMITED, Curve, Flags, Floats, Ints, keys_of, to_ms
+from gridflockd.control.base.connections import Support, room_left
+from gridflockd.control.base.curves import (
+    NO_PIECES,
+    UNLIMITED,
+    Curve,
+    Flags,
+    Floats,
+    Ints,
+    keys_of,
+    to_ms,
+)
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.signal_kinds import Role, Signal
 from gridflockd.control.base.sites import SiteTree
@@ -35,12 +44,16 @@ class Conditions:
     demand_kw: Floats
     """All other load, the sites' included."""
     room: Curve
-    """For each constraint, what other demand leaves of it."""
+    """For each constraint, what other demand leaves of it, with the support of batteries."""
     tree: SiteTree
     limit_kw: Floats
     """The lowest limit on total load in each slot; inf for none."""
     bills: Bills | None
     """None unless some site pays for itself or has a limit on export."""
+    signed_room: Curve
+    """The room, but below zero where other demand alone is too much."""
+    mains_kw: Floats
+    """By node, the typical other load behind its main meter: NaN for none, inf if silent."""
     target_kw: Floats | None = None
     """The fleet's power to follow: NaN in a slot that has none, None if no slot has."""
 
@@ -69,6 +82,8 @@ class Signals:
         self._target: Intervals | None = None
         self._since_ms = 0
         self._room: Curve | None = None
+        self._bare_room = self._signed_room = Curve.of(NO_PIECES)
+        self._support: Support | None = None
 
     @property
     def tree(self) -> SiteTree:
@@ -135,6 +150,10 @@ class Signals:
         self.demands.measure(node, metered)
         self._room = None
 
+    def support(self, support: Support) -> None:
+        """All the discharge that is confirmed, and so is room."""
+        self._support, self._room = support if len(support.pieces) else None, None
+
     def look_from(self, now: int) -> None:
         """Promise that nobody will ask for the room before now, which saves working it out."""
         if now < self._since_ms:
@@ -147,8 +166,18 @@ class Signals:
         if self._room is None:
             loads = self.demands.loads
             parts = (self.limits.pieces, loads.allowed, loads.skews)
-            self._room = room_left(self.tree, *(part.clip(self._since_ms) for part in parts))
+            room = room_left(self.tree, *(part.clip(self._since_ms) for part in parts))
+            self._bare_room = room
+            if self._support is not None:
+                room = room.combine(Curve.of(self._support.spread(self.tree)), np.add)
+            self._signed_room, self._room = room, room.positive()
         return self._room
+
+    @property
+    def bare_room(self) -> Curve:
+        """The signed room without any support."""
+        _ = self.room
+        return self._bare_room
 
     def at(self, now: int) -> tuple[Ints, Ints]:
         """Each node's limit, and the other demand at and below it."""
@@ -217,6 +246,8 @@ class Signals:
             objective=quotes.objective(root),
             demand_kw=np.round(other.mean_kw(edges), 9),
             room=self.room,
+            signed_room=self._signed_room,
+            mains_kw=self.demands.mains_kw.copy(),
             tree=self.tree,
             limit_kw=self.limits.lowest_kw(root, edges),
             target_kw=None if target is None else target_means(target, edges),

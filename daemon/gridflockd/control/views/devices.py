@@ -8,14 +8,14 @@ import numpy as np
 from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
-from gridflockd.control.fleet import energy
+from gridflockd.control.fleet import charge, energy
 from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.fleet.states import Car
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.setpoints.batch import held_setpoints
 from gridflockd.control.signals.signals import Signals
-from gridflockd.control.views import cars
+from gridflockd.control.views import batteries, cars
 from gridflockd.control.views.values import figure, schedule_json
 
 _FULL_MILLIWATT = 1000
@@ -88,7 +88,7 @@ class DeviceViews:
             "threshold": figure(table.threshold[row]),
             "level": self._level(moment),
         }
-        view |= cars.facts(self._settings, table, row)
+        view |= cars.facts(self._settings, table, row) | batteries.facts(table, row, moment)
         return view | {"reason": " ".join(self._sentences(row, view, moment))}
 
     def _at_risk(self) -> Flags:
@@ -107,13 +107,19 @@ class DeviceViews:
 
     def _lines(self, rows: Ints, now: int) -> list[dict[str, Any]]:
         table = self._table
-        delivered = energy.drawn_kwh(table, rows, now) * table.efficiency[rows]
+        delivered = energy.delivered_kwh(table, rows, now)
         present = energy.windows(table, rows).clip(now, now + 1).counts(len(rows)) > 0
+        staying, told = charge.is_stationary(table, rows), charge.told_milliwatt(table, rows)
+        stored = np.full(len(rows), np.nan)
+        if len(stores := charge.batteries_among(table, rows)):
+            stored[stores] = charge.stored_kwh(table, rows[stores], now)
         states = {
             "unplanned": table.untold[rows],
             "silent": table.silent[rows],
             "overdue": table.missed_kwh[rows] > 0,
             "charging": (table.told_milliwatt[rows] > 0) & (table.car_state[rows] < Car.FULL),
+            "discharging": told < 0,
+            "holding": staying | (table.feed_plan[rows] != 0),
             "done": (energy.remaining_kwh(table, rows, now) < energy.NEGLIGIBLE_KWH)
             | (table.car_state[rows] == Car.FULL),
             "away": ~present,
@@ -125,11 +131,15 @@ class DeviceViews:
                 "id": table.device[row],
                 "site": self._signals.tree.name(int(table.node[row])),
                 "state": str(state[index]),
-                "power_kw": figure(table.told_milliwatt[row] / KW),
+                "power_kw": figure(told[index] / KW),
                 "energy_kwh": figure(table.energy_kwh[row]),
                 "delivered_kwh": figure(delivered[index]),
                 "shortfall_kwh": figure(table.shortfall_kwh[row]),
-                "departure": format_time(table.departure_ms[row] / 1000),
+                "departure": None
+                if staying[index]
+                else format_time(table.departure_ms[row] / 1000),
+                "stored_kwh": figure(stored[index]),
+                "capacity_kwh": figure(table.capacity_kwh[row]) or None,
                 "at_risk": bool(at_risk[row]),
             }
             for index, row in enumerate(rows.tolist())
@@ -143,6 +153,8 @@ class DeviceViews:
 
     def _sentences(self, row: int, view: dict[str, Any], now: int) -> list[str]:
         table, state = self._table, view["state"]
+        if state not in _PLAIN_STATES and (said := batteries.sentences(table, row, view, now)):
+            return said
         resting = state in ("done", "waiting") and table.car_state[row] >= Car.FULL
         sentences = [] if resting else [_PLAIN_STATES.get(state) or self._why(row, view, now)]
         sentences += cars.sentences(table, row, view)

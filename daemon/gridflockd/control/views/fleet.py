@@ -8,11 +8,13 @@ import numpy as np
 from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import format_time
+from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.intake.rejections import Rejections
 from gridflockd.control.planning.adoption import LatestPlan
 from gridflockd.control.signals.signals import Conditions, Signals
+from gridflockd.control.views import batteries
 from gridflockd.control.views.cars import distrusted_meters
 from gridflockd.control.views.devices import DeviceViews
 from gridflockd.control.views.market import Market
@@ -55,7 +57,7 @@ class Views(DeviceViews):
     def status(self, now: float) -> dict[str, Any]:
         table, latest, summary = self._table, self._latest, self._latest.summary
         live, reasons = table.live(), self._degradations(now)
-        measured_kw = table.measured_kw[table.measured_kw >= 0]
+        measured_kw = batteries.measured_kw(table)
         rejection = self._rejections.last
         target, off_target = self._target(now)
         notes = (
@@ -73,8 +75,9 @@ class Views(DeviceViews):
             "at_risk": int(np.count_nonzero(live & self._at_risk())),
             "silent": int(np.count_nonzero(live & table.silent)),
             "shortfall_kwh": figure(table.shortfall_kwh.sum(where=live)),
-            "setpoint_kw": figure(table.told_milliwatt.sum() / KW),
+            "setpoint_kw": figure(charge.told_milliwatt(table).sum() / KW),
             "measured_kw": figure(measured_kw.sum()) if len(measured_kw) else None,
+            **batteries.fleet_facts(table, to_ms(now)),
             **self._plan_facts(),
             **target,
             **self._sites.fleet(),
@@ -152,8 +155,11 @@ class Views(DeviceViews):
     def _degradations(self, now: float) -> list[str]:
         latest, tree = self._latest, self._signals.tree
         limit, demand = self._signals.at(to_ms(now))
+        if self._table.has_batteries:
+            demand = demand - tree.totals(self._table.node, self._table.told_feed_milliwatt)
         reasons = [*self._reasons.values(), *filter(None, [latest.failure]), *latest.faults]
         reasons += self._signals.faults(now) + self._device_faults()
+        reasons += batteries.faults(self._table, to_ms(now))
         reasons += [
             f"other demand alone is above the limit of {tree.describe(node)}"
             for node in (demand > limit).nonzero()[0].tolist()
@@ -184,7 +190,8 @@ class Views(DeviceViews):
         starts = np.append(price.start_s[ahead], np.inf)
         reached = np.concatenate([[now], price.end_s[ahead]])
         known_until = float(reached[(starts > reached).argmax()])
-        if known_until * 1000 >= table.departure_ms.max(where=table.live(), initial=0):
+        cars = table.live() & ~charge.is_stationary(table)
+        if known_until * 1000 >= table.departure_ms.max(where=cars, initial=0):
             return []
         return [f"the plan uses estimated prices from {format_time(known_until)}"]
 

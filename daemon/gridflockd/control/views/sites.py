@@ -6,6 +6,7 @@ import numpy as np
 
 from gridflockd.control.base.curves import KW, UNLIMITED, Floats, to_ms
 from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.metering.ledger import Ledger
 from gridflockd.control.metering.main_meters import MainMeters
@@ -34,7 +35,7 @@ class SiteViews:
         table, tree, moment = self._table, self._signals.tree, to_ms(now)
         limit, demand = self._signals.at(moment)
         limit_kw = np.where(limit < UNLIMITED, limit / KW, np.inf)
-        fleet_kw = tree.totals(table.node, table.told_milliwatt) / KW
+        fleet_kw = tree.totals(table.node, charge.told_milliwatt(table)) / KW
         devices = tree.totals(table.node, table.live().astype(np.int64))
         prices, lines = self._prices(moment), lines_by_node(table, self._signals, moment)
         return [

@@ -2,7 +2,7 @@
 
 It is asked through the same call of the scheduler as a plan. Each car needs just what its plan
 gives it, at any time of its stay: a margin is a wish, and gives way. A reserve is stored no later
-than planned, and a silent device keeps to what it holds.
+than planned, and a silent device keeps to what it holds. Batteries keep their bounds and targets.
 """
 
 from dataclasses import replace
@@ -11,12 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, NO_PIECES, Floats, Ints, Pieces
+from gridflockd.control.base.curves import (
+    FOREVER,
+    HOUR_MS,
+    KW,
+    NO_PIECES,
+    NO_ROWS,
+    Floats,
+    Ints,
+    Pieces,
+)
+from gridflockd.control.fleet import charge
 from gridflockd.control.planning.proposal import conditions_for
 from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.rounds import Rounds, stages_of
-from gridflockd.control.planning.selection import Selection
+from gridflockd.control.planning.selection import Leftover, Selection
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.storage.joint import (
+    as_intended,
+    bare_room,
+    beside_other_feeds,
+    with_storage,
+    without_plans,
+)
+from gridflockd.control.planning.storage.terms import may_cycle
 from gridflockd.control.signals.signals import Conditions
 
 _PLAIN = {"ramp_kw": None, "peak_price": None, "min_on_minutes": 0, "min_off_minutes": 0}
@@ -53,6 +71,10 @@ class Leeway:
         selection = Selection(table, conditions, snapshot.settings)
         unwatched = np.zeros(conditions.tree.size, dtype=bool)
         leftover = selection.around(selection.movable & ~table.silent, unwatched)
+        self._stores, self._room, self._stores_kw = NO_ROWS, leftover.room, np.zeros(1)
+        if table.has_batteries:
+            snapshot, leftover = self._set_batteries_aside(snapshot, leftover)
+            table = snapshot.table
         self._snapshot = replace(snapshot, settings=snapshot.settings.model_copy(update=_PLAIN))
         self._conditions = conditions_for(snapshot, leftover)
         self._rows, self._edges_ms = leftover.rows, conditions.edges_ms
@@ -62,6 +84,23 @@ class Leeway:
         offered = table.pieces.load(table.target[self._rows]).clip(now)
         # What follows is only on offer: to a car that seems full, or for preheating.
         self._plan = offered.clip(now, _stored_by_ms(offered, needs, needs.energy_kwh))
+
+    def _set_batteries_aside(
+        self, snapshot: Snapshot, leftover: Leftover
+    ) -> tuple[Snapshot, Leftover]:
+        """Returns what is left for the cars' part."""
+        snapshot, leftover = beside_other_feeds(as_intended(snapshot, leftover.rows), leftover)
+        table, rows = snapshot.table, leftover.rows
+        cycling = (table.feed_plan[rows] != 0) & may_cycle(snapshot, rows)
+        cars = ~charge.is_stationary(table, rows) & ~cycling
+        stores = self._stores = rows[~cars & ~np.isnan(table.stored_kwh[rows])]
+        drawn, fed = (table.pieces.load(plan[stores]) for plan in (table.target, table.feed_plan))
+        self._stores_kw = Pieces.join(drawn, -fed).mean_kw(snapshot.conditions.edges_ms)
+        self._room = bare_room(snapshot, leftover)
+        return without_plans(snapshot, rows[~cars]), replace(leftover, rows=rows[cars])
+
+    def _planned_kw(self) -> Floats:
+        return self._plan.mean_kw(self._edges_ms) + self._stores_kw
 
     def reach(self) -> Reach:
         snapshot, conditions, fixed_kwh = self._snapshot, self._conditions, self._fixed_kwh
@@ -76,7 +115,7 @@ class Leeway:
             for each in result.constraints
         ]
         least, most = result.band_kwh[:, 1:] + fixed_kwh.cumsum()
-        planned_kwh = self._plan.mean_kw(self._edges_ms) * self._hours + fixed_kwh
+        planned_kwh = self._planned_kw() * self._hours + fixed_kwh
         return Reach(chain, least, planned_kwh.cumsum(), most)
 
     def between(self, start: int, end: int, *, priced: bool = True) -> Flexibility:
@@ -84,7 +123,7 @@ class Leeway:
         edges, now = self._edges_ms, self._snapshot.now
         # With the plan as its target, the schedule has the plan's load, and costs are in money.
         as_planned = replace(
-            self._conditions, objective=self._conditions.price, target_kw=self._plan.mean_kw(edges)
+            self._conditions, objective=self._conditions.price, target_kw=self._planned_kw()
         )
         result = self._schedule(as_planned, np.zeros(len(edges) - 1))
         found = result.flexibility((start - now) / HOUR_MS, (end - now) / HOUR_MS)
@@ -113,6 +152,8 @@ class Leeway:
             least_milliwatt=np.zeros_like(parts.car),
         )
         rounds = Rounds(snapshot, conditions, rows, plan, expected_kw, "exact")
+        if snapshot.table.has_batteries:
+            rounds = with_storage(rounds, self._stores, self._room)
         return rounds.call(replace(parts, needs=given), NO_PIECES)
 
 

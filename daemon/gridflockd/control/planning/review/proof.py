@@ -66,6 +66,8 @@ def is_separable(snapshot: Snapshot) -> bool:
     settings, conditions = snapshot.settings, snapshot.conditions
     if conditions.objective is None or settings.needs_whole_slots:
         return False
+    if snapshot.table.has_batteries and snapshot.table.discharge_milliwatt.any():
+        return False
     if conditions.bills is not None or conditions.target_kw is not None:
         return False
     return conditions.export_price is None or bool((conditions.demand_kw >= 0).all())

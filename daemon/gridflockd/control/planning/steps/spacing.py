@@ -15,7 +15,6 @@ from gridflockd.control.base.envelopes import (
     higher,
     least_around,
     lingering,
-    overlapping,
     summed,
 )
 
@@ -46,12 +45,7 @@ class Circuits:
     def add_to(self, excess: Pieces, parts: Pieces, reach_ms: int = 0) -> Flags:
         """Which parts of schedules load a constraint during an excess, or so long before it."""
         end = np.minimum(parts.end + reach_ms, FOREVER)
-        guilty = np.zeros(len(parts), dtype=bool)
-        for above, _ in self.connections.layers:
-            mine = (above[parts.owner] >= 0).nonzero()[0]
-            spans = Pieces(above[parts.owner], parts.start, end, parts.power)[mine]
-            guilty[mine] |= overlapping(spans, excess)
-        return guilty
+        return self.connections.meet(Pieces(parts.owner, parts.start, end, parts.power), excess)
 
 
 def space(circuits: Circuits, plan: Pieces, schedules: Pieces, holds: Pieces, told: Ints) -> Pieces:

@@ -1,0 +1,163 @@
+"""Between plans: batteries follow their main meters, their discharge is held to export limits, and
+the room that a confirmed discharge makes is handed out.
+
+A main meter less the batteries' power is the rest of the load. While a battery changes over, that
+is known only within bounds, and the figure in use moves only as far as those force it to. So a
+battery never chases its own step.
+"""
+
+import numpy as np
+
+from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Ints, sum_by
+from gridflockd.control.base.settings import Settings
+from gridflockd.control.fleet import charge
+from gridflockd.control.fleet.pending import PendingChanges
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.metering.main_meters import MainMeters
+from gridflockd.control.planning import adoption
+from gridflockd.control.planning.job import Job
+from gridflockd.control.planning.storage.handout import hand_out
+from gridflockd.control.setpoints.exports import Exports
+from gridflockd.control.setpoints.queue import SetpointQueue
+from gridflockd.control.signals.signals import Signals
+
+_CATCH_UP_MS = 120_000
+"""A car that has had to wait for its room is planned again this soon."""
+_FALL_KW = 0.005
+_RISE_KW, _RISE_SHARE = 0.05, 0.02
+"""Noise in the load is met by importing a little, rather than by a setpoint for each reading."""
+
+
+class Steering:
+    def __init__(
+        self,
+        settings: Settings,
+        table: DeviceTable,
+        signals: Signals,
+        meters: MainMeters,
+        queue: SetpointQueue,
+        pending: PendingChanges,
+    ) -> None:
+        self._reaction_ms = settings.reaction_ms
+        self._table = table
+        self._signals = signals
+        self._meters = meters
+        self._queue = queue
+        self._pending = pending
+        self._exports = Exports(settings, table, signals)
+        self._guarded = signals.tree.below(self._exports.limited)
+        self._rest_kw: dict[int, float] = {}
+        self._stirred = np.ones(signals.tree.size, dtype=bool)
+
+    @property
+    def due_ms(self) -> int:
+        if not self._table.has_batteries:
+            return FOREVER
+        return 0 if self._stirred.any() or self._queue.discharges.raised else self._exports.due_ms
+
+    def planned(self, job: Job, rows: Ints, now: int) -> None:
+        """A job's plans for these rows have been adopted, and nothing has been told yet."""
+        self._stirred |= job.touched | job.loosened | job.full
+        self._stirred[nodes := self._table.node[rows]] = True
+        # The job has not seen what was confirmed while it ran.
+        self._queue.discharges.raised.update(nodes[self._table.support[rows] != 0].tolist())
+        self.tick(now)
+
+    def step_back(self) -> None:
+        self._stirred[:] = True
+
+    def device_read(self, row: int) -> None:
+        node = self._table.node.item(row)
+        self._stirred[node] |= self._guarded[node] and not self._table.discharge_milliwatt[row]
+
+    def meter_read(self, node: int, now: int) -> None:
+        table, meter = self._table, self._meters.of.get(node)
+        if meter is None or not meter.loads:
+            return
+        low = high = meter.power_kw
+        if meter.main:
+            rows = self._meters.rows_under(node)
+            powers = charge.powers(table, rows[self._is_battery(rows)], now, self._reaction_ms)
+            low, high = low - float(powers.high.sum()), high - float(powers.low.sum())
+        before = self._rest_kw.get(node)
+        if before is None or low > before + _RISE_KW + _RISE_SHARE * abs(before):
+            self._rest_kw[node] = low
+        elif high < before - _FALL_KW:
+            self._rest_kw[node] = high
+        self._stirred[node] |= self._rest_kw[node] != before
+
+    def tick(self, now: int) -> None:
+        if now < self.due_ms:
+            return
+        if now >= self._exports.due_ms:
+            self._stirred |= self._guarded | self._signals.tree.has_lines
+            self._exports.due_ms = FOREVER
+        live = {node: kw for node, kw in self._rest_kw.items() if self._meters.of[node].loads}
+        self._rest_kw, rows = live, self._stirred_rows()
+        self._stirred[:] = False
+        if len(rows):
+            self._steer(rows, now)
+        if self._queue.discharges.raised:
+            self._hand_out(now)
+
+    def _hand_out(self, now: int) -> None:
+        table, raised = self._table, self._queue.discharges.raised
+        nodes = np.isin(np.arange(self._signals.tree.size), list(raised))
+        raised.clear()
+        rows, pieces = hand_out(table, self._signals, nodes, self._reaction_ms, now)
+        before = table.pieces.load(table.target[rows]).at(now, len(rows))
+        if (pieces.at(now, len(rows)) > before).any():
+            self._pending.review_by(now + _CATCH_UP_MS)
+        self._queue.mark(adoption.amend(table, rows, pieces, now), now)
+        self._queue.retry_waiting()
+
+    def _steer(self, rows: Ints, now: int) -> None:
+        table = self._table
+        steered = self._follow(rows[(table.follow_ms[rows] > now) & ~table.silent[rows]], now)
+        granted = self._exports.grant(rows, self._rest_kw, now)
+        self._queue.discharges.cap_support(rows, table.pieces.load(table.feed_tenable[rows]), now)
+        self._queue.mark(np.union1d(steered, granted), now)
+
+    def _is_battery(self, rows: Ints | slice = slice(None)) -> Flags:
+        """Also a device that has been one, for as long as it may be feeding."""
+        table = self._table
+        return np.asarray(table.discharge_milliwatt[rows] | table.feed_held[rows] != 0)
+
+    def _stirred_rows(self) -> Ints:
+        """All batteries that share a meter or a limit on export with a stirred node."""
+        tree = self._signals.tree
+        shared = (
+            self._exports.limited | self._signals.demands.main | (tree.limited & tree.has_lines)
+        )
+        nodes = tree.below(tree.above(self._stirred.nonzero()[0]) & shared) | self._stirred
+        return (nodes[self._table.node] & self._is_battery()).nonzero()[0]
+
+    def _follow(self, rows: Ints, now: int) -> Ints:
+        """Share out what brings each main meter to zero, as the plan shares it. Returns the rows
+        whose charging has changed."""
+        table, tree = self._table, self._signals.tree
+        if not len(rows):
+            return rows
+        rest = np.full(tree.size, np.nan)
+        rest[list(self._rest_kw)] = list(self._rest_kw.values())
+        meter = tree.nearest(self._signals.demands.main)[table.node[rows]]
+        known = (meter >= 0) & ~np.isnan(rest[meter])
+        rows, meter = rows[known], meter[known]
+        others = self._is_battery()
+        others[rows] = False
+        beside = tree.totals(table.node[others], charge.told_milliwatt(table)[others])
+        planned = table.follow_milliwatt[rows]
+        lacking = -(rest[meter] * KW + beside[meter]) - sum_by(meter, planned, tree.size)[meter]
+        share = abs(planned) / sum_by(meter, abs(planned), tree.size)[meter]
+        size = ((planned + lacking * share) * np.sign(planned)).clip(
+            0, table.follow_most_milliwatt[rows]
+        )
+        size = size.astype(np.int64) * (size >= table.min_milliwatt[rows])
+        stored, efficiency = charge.stored_kwh(table, rows, now), table.efficiency[rows]
+        spare_kwh = np.where(
+            planned > 0,
+            (table.capacity_kwh[rows] - stored) / efficiency,
+            (stored - charge.floor_kwh(table, rows)) * efficiency,
+        )
+        end = np.minimum(now + spare_kwh / size.clip(1) * KW * HOUR_MS, table.follow_ms[rows])
+        return adoption.steer(table, rows, size * np.sign(planned), now, end.astype(np.int64))

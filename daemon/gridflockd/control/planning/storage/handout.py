@@ -1,0 +1,51 @@
+"""Gives devices the part of their plans that has waited for a discharge to be confirmed.
+
+A confirmation changes no optimum, so this needs no solver.
+"""
+
+import numpy as np
+
+from gridflockd.control.base.connections import Support
+from gridflockd.control.base.curves import Curve, Flags, Ints, Pieces
+from gridflockd.control.base.envelopes import beyond, lingering
+from gridflockd.control.base.fitting import fitted
+from gridflockd.control.fleet.columns import PLANNED, Columns
+from gridflockd.control.fleet.table import DeviceTable
+from gridflockd.control.setpoints.reserved import beside_overdraws, reserved
+from gridflockd.control.signals.signals import Signals
+
+
+def turns(table: Columns, rows: Ints) -> Ints:
+    """The order in which room is given. Stationary batteries never leave, so they come last."""
+    stores = table.discharge_milliwatt[rows] > 0
+    return np.lexsort((table.departure_ms[rows], -table.priority[rows], stores))
+
+
+def hand_out(
+    table: DeviceTable, signals: Signals, nodes: Flags, reaction_ms: int, now: int
+) -> tuple[Ints, Pieces]:
+    """The rows that share a limit with these nodes and have waited, and what now fits for them."""
+    tree = signals.tree
+    rivals = np.isin(tree.top, tree.top[nodes]) & tree.under_limit
+    group = (rivals[table.node] & (table.stage > 0)).nonzero()[0]
+    following = (table.stage[group] == PLANNED) & ~table.frozen(tree, group)
+    waiting = following & (table.intent[group] != 0) & ~table.dirty[group]
+    rows, planned, fixed = group[waiting], group[following & ~waiting], group[~following]
+    intent = table.pieces.load(table.intent[rows]).clip(now)
+    if not len(rows):
+        return rows, intent
+    stores = group[table.support[group] != 0]
+    support, granted = (
+        table.pieces.load(each[stores]) for each in (table.support, table.feed_granted)
+    )
+    wiring = (table.node[stores], table.wiring[stores], table.discharge_milliwatt[stores])
+    taken = Pieces.join(
+        table.connections(tree, planned).spread(
+            lingering(table.pieces.load(table.target[planned]), reaction_ms)
+        ),
+        table.connections(tree, fixed).spread(reserved(table, fixed, reaction_ms, now)),
+        Support(*wiring, beyond(support, granted)).spread(tree),
+    )
+    room = beside_overdraws(table, tree, signals.room, now).beyond(Curve.of(taken))
+    connections, least = table.connections(tree, rows), table.min_milliwatt[rows]
+    return rows, fitted(connections, intent, room, least, turns(table, rows), reaction_ms)

@@ -1,0 +1,29 @@
+"""What a plan says of batteries beyond their charging."""
+
+from dataclasses import dataclass
+
+from gridflockd.control.base.curves import Flags, Floats, Ints, Pieces
+
+
+@dataclass(frozen=True, slots=True)
+class Following:
+    """How each device follows its main meter, up to `until_ms`."""
+
+    planned_milliwatt: Ints
+    """Signed; zero for one that does not."""
+    most_milliwatt: Ints
+    """How far it may go in that direction."""
+    until_ms: Ints
+
+
+@dataclass(frozen=True, slots=True)
+class BatteryPlans:
+    """For each row of a proposal."""
+
+    feed: Pieces
+    intent: Pieces
+    """The whole charging of those that get only a part of it until a discharge is confirmed."""
+    discharge_above: Floats
+    leaned_on: Flags
+    """Devices under its limits are planned on room that only a discharge makes."""
+    following: Following
