@@ -85,7 +85,7 @@ class Review:
         if most or self._proof.base > self._mended_gap * self._size:
             return None
         unproven = self._unproven(chosen)
-        known = self._proof.base + float(self._table.excess.sum(where=movable & ~unproven))
+        known = self._known(unproven)
         leftover = self._selection.around(unproven, self._proof.unsettled)
         if not len(rows := leftover.rows):
             return self._unchanged(leftover, known)
@@ -146,14 +146,17 @@ class Review:
             return movable
         changed = planned | ~np.isfinite(table.excess)
         changed |= table.closes_ms > self._proof.holds_until_ms(self._edges, self._price)
-        if (
-            self._proof.base + table.excess.sum(where=movable & ~changed)
-            > self._mended_gap * self._size
-        ):
-            changed |= table.excess != 0
-        return self._with_rivals(
-            (changed & movable).nonzero()[0], self._proof.unsettled.nonzero()[0]
-        )
+        rows, nodes = (changed & movable).nonzero()[0], self._proof.unsettled.nonzero()[0]
+        unproven = self._with_rivals(rows, nodes)
+        if self._known(unproven) <= self._mended_gap * self._size:
+            return unproven
+        # What is known of the rest is already too much, so that too must be open to mending.
+        return unproven | self._with_rivals((movable & (table.excess != 0)).nonzero()[0])
+
+    def _known(self, unproven: Flags) -> float:
+        """The most that all other plans cost above their optimum."""
+        proven = self._selection.movable & ~unproven
+        return self._proof.base + float(self._table.excess.sum(where=proven))
 
     def _with_rivals(self, rows: Ints, nodes: Ints = NO_ROWS) -> Flags:
         """These rows, and all that share a limit with them or with these nodes."""
