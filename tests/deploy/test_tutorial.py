@@ -131,15 +131,14 @@ def prices():
 def test_the_tutorial_leads_to_a_site_that_follows_the_price_and_spares_the_fuse(
     image, tmp_path, pytestconfig
 ):
-    mosquitto = Path(program("mosquitto"))
-    program("mosquitto_pub"), program("openssl")
+    program("mosquitto"), program("mosquitto_pub"), program("openssl")
     ports = {"1884": free_port(), "8080": free_port(), "9000": free_port()}
     mqtt_port, http_port, ocpp_port = ports.values()
     text = re.sub("|".join(ports), lambda found: str(ports[found[0]]), PAGE.read_text())
     (tmp_path / "prices.json").write_text(prices())
     installed = image.root / "opt/gridflock"
     environment = {
-        "PATH": f"{os.defpath}:{mosquitto.parent}",
+        "PATH": os.defpath,
         "INSTALLED": str(installed),
         "NUMBA_CACHE_DIR": str(shutil.copytree(installed / "kernels", tmp_path / "kernels")),
         "GRIDFLOCK_URL": f"http://127.0.0.1:{http_port}",
