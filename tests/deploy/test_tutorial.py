@@ -49,7 +49,7 @@ class Reader(contextlib.AbstractContextManager):
                 stderr=screen,
                 text=True,
                 cwd=checkout,
-                env=environment | {"HOME": str(home), "COLUMNS": "120"},
+                env=environment | {"HOME": str(home)},
                 start_new_session=True,
             )
         self._type(STAND_INS)

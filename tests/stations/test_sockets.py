@@ -85,6 +85,12 @@ def test_an_unknown_station_is_refused_and_the_log_shows_what_would_admit_it(url
     assert list(tomllib.loads(caplog.records[0].to_admit_it)["stations"]) == ['new."one']
 
 
+def test_the_lines_that_admit_a_station_ask_for_its_site_where_there_are_sites(caplog):
+    admission = Admission(Config(planning={"sites": {"house": {}}}), Address("127.0.0.1", 0))
+    admission.admit(Caller("/ocpp/new"))
+    assert "site" in tomllib.loads(caplog.records[0].to_admit_it)["stations"]["new"]
+
+
 def test_beyond_loopback_nothing_gets_in_without_a_password_or_a_certificate(folder):
     """The address is only named here. Nothing listens on it."""
     stations, everywhere = {"open": {}}, Address("0.0.0.0", 0)

@@ -80,7 +80,8 @@ def _sites(sites: list[dict[str, Any]]) -> "Table":
         "Headroom": "headroom_kw",
     }
     for title, key in powers.items():
-        columns[f"{title} kW"] = [amount(site[key]) for site in tightest]
+        if any(site[key] is not None for site in tightest):
+            columns[f"{title} kW"] = [amount(site[key]) for site in tightest]
     lines = [
         " ".join(f"{line['headroom_a']:z.0f}" for line in site.get("lines", ()))
         for site in tightest

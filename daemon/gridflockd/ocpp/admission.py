@@ -43,6 +43,7 @@ class Admission:
     def __init__(self, config: Config, address: Address) -> None:
         self._stations = stations = config.planning.stations
         self._is_local = address.is_loopback
+        self._has_sites = bool(config.planning.sites)
         self._logged: set[tuple[str, str]] = set()
         self._minute = 0
         self.tls = _tls_context(config)
@@ -89,6 +90,8 @@ class Admission:
     def _lines_for(self, name: str) -> str:
         bare = name.isascii() and name.replace("-", "").replace("_", "").isalnum()
         lines = [f"[stations.{name if bare else orjson.dumps(name).decode()}]", "max_a = 16"]
+        if self._has_sites:  # Without it the station would be outside their limits.
+            lines.append('site = "NAME"')
         return "\n".join([*lines, *([] if self._is_local else ['password_file = "PATH"'])])
 
     def _log(self, caller: Caller, name: str, reason: str, lines: str | None = None) -> None:
