@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemaining
 
 from gridflockd.cli._exit import fail
 from gridflockd.files.reading import Reading
+from gridflockd.offline.bills import Bill, bill_rows
 from gridflockd.offline.case import Case
 from gridflockd.offline.output import describe, unusable_rows
 from gridflockd.offline.score import Score
@@ -46,6 +47,12 @@ def show_sites(sites: Mapping[str, SiteScore]) -> None:
     if sites:
         typer.echo()
         show_table(site_rows(sites))
+
+
+def show_bills(bills: Mapping[str, Bill]) -> None:
+    if bills:
+        typer.echo("\nThe figures above are without batteries. The bill is that of all load.")
+        show_table(bill_rows(bills))
 
 
 def sites_json(sites: Mapping[str, SiteScore]) -> dict[str, object]:

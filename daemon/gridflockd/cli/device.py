@@ -44,13 +44,21 @@ def _summary(view: dict[str, Any]) -> "Table":
     windows = (
         f"{local_time(each['start'])} to {local_time(each['end'])}" for each in view["windows"]
     )
+    thresholds = [("Threshold", _level(view["threshold"], view["objective"]))]
+    if battery := view.get("battery"):
+        stored = f"{amount(battery['stored_kwh'])} of {amount(battery['capacity_kwh'], 'kWh')}"
+        energy = f"holds {stored}" if battery["stationary"] else f"{energy}; holds {stored}"
+        sides = {"Charges below": "charge_below", "Discharges above": "discharge_above"}
+        thresholds = [
+            (text, _level(battery[key], view["objective"])) for text, key in sides.items()
+        ]
     expiry = f"{local_time(view['valid_until'])}, then {amount(view['fallback_kw'], 'kW')}"
     return facts(
         [
             ("Device", view["id"]),
             ("State", state_word(view["state"])),
             ("Why", view["reason"]),
-            ("Threshold", _level(view["threshold"], view["objective"])),
+            *thresholds,
             ("Level now", _level(view["level"], view["objective"])),
             ("Power", power),
             (

@@ -16,26 +16,42 @@ def plan(options: FileOptions) -> None:
     options.check_writable(options.out)
     from gridflockd.cli import _account as account
     from gridflockd.cli._case import load_case
+    from gridflockd.offline.bills import bill, bill_verdict, bills_json
     from gridflockd.offline.hindsight import plan_whole
-    from gridflockd.offline.output import write_schedule
+    from gridflockd.offline.output import write_plan
     from gridflockd.offline.score import score
     from gridflockd.offline.sites import site_scores
 
     case, readings = load_case(options)
     account.show_readings(readings, options.as_json)
     with account.planning(), account.progress_bars(case) as stage:
-        whole = plan_whole(case, stage("Planning"))
+        best = whole = plan_whole(case.without_batteries(), stage("Planning"))
+        bills = {}
+        if case.settings.batteries:
+            best = plan_whole(case, stage("With batteries"))
+            bills = {
+                "without": bill(case, whole.charging),
+                "with": bill(case, best.charging, best.storing),
+            }
     if options.out:
         with account.writing(options.out) as path:
-            write_schedule(path, case.sessions.id, whole.charging)
-    result, warnings = score(case, whole.charging), [*case.gaps(), *whole.notes]
+            write_plan(path, case, best.charging, best.storing)
+    result, warnings = (
+        score(case, whole.charging),
+        [*case.gaps(), *dict.fromkeys(whole.notes + best.notes)],
+    )
     account.show_warnings(warnings)
     sites = site_scores(case, whole.charging)
     if options.as_json:
-        account.show_json(case, readings, result, warnings, **account.sites_json(sites))
+        account.show_json(
+            case, readings, result, warnings, **account.sites_json(sites), **bills_json(bills)
+        )
     else:
         _show_summary(len(case.sessions), len(readings[0].unusable), result)
         account.show_sites(sites)
+        account.show_bills(bills)
+        if bills:
+            typer.echo(f"\n{bill_verdict(bills)}")
 
 
 def _show_summary(sessions: int, skipped: int, result: "Score") -> None:

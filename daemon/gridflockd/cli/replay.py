@@ -38,7 +38,9 @@ def replay(
     options.check_writable(options.out, report)
     from gridflockd.cli import _account as account
     from gridflockd.cli._case import load_case
-    from gridflockd.offline.output import write_schedule
+    from gridflockd.offline.bills import bills_json
+    from gridflockd.offline.charging import NO_STORING
+    from gridflockd.offline.output import write_plan
     from gridflockd.replay.compare import compare
     from gridflockd.replay.report import render
 
@@ -49,7 +51,8 @@ def replay(
         comparison = compare(case, stage, known_prices=known_prices, seed=drawn_by)
     if options.out:
         with account.writing(options.out) as path:
-            write_schedule(path, case.sessions.id, comparison.charging["gridflock"])
+            plain = comparison.charging["gridflock"], NO_STORING
+            write_plan(path, case, *(comparison.stored or plain))
     if report:
         with account.writing(report) as path:
             page = render(comparison, readings, known_prices=known_prices)
@@ -65,6 +68,7 @@ def replay(
             share_of_best=comparison.share_of_best,
             comparison={name: result.as_json() for name, result in comparison.scores.items()},
             **account.sites_json(comparison.sites),
+            **bills_json(comparison.bills),
         )
     else:
         _show_table(comparison)
@@ -80,4 +84,5 @@ def _show_table(comparison: "Comparison") -> None:
     rows += [[TITLES[name], *(comparison.cell(name, m) for m in measures)] for name in TITLES]
     account.show_table(rows)
     account.show_sites(comparison.sites)
+    account.show_bills(comparison.bills)
     typer.echo("\n" + "\n".join(comparison.verdict()))

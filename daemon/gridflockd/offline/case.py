@@ -1,7 +1,7 @@
 """A log of sessions together with everything that surrounds it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -65,6 +65,11 @@ class Case:
         }
         unfed = settings.model_copy(update={"feeds": {}, "meter": None, "sites": sites})
         object.__setattr__(self, "settings", unfed)
+
+    def without_batteries(self) -> "Case":
+        if not self.settings.batteries:
+            return self
+        return replace(self, settings=self.settings.model_copy(update={"batteries": {}}))
 
     @cached_property
     def start_s(self) -> float:

@@ -68,6 +68,29 @@ class Charging(NamedTuple):
         return means(times_s, power_kw, edges_s)
 
 
+class Storing(NamedTuple):
+    """What batteries drew and fed. Their `session` is their place in the configuration."""
+
+    drawn: Charging
+    fed: Charging
+
+    @classmethod
+    def of(cls, stretches: Floats) -> "Storing":
+        """From rows as for `Charging.of`, in which a discharge is negative."""
+        return cls(Charging.of(stretches), Charging.of(stretches * [1, 1, 1, -1]))
+
+    def behind(self, cars: Charging, sessions: int) -> Charging:
+        """The cars' stretches, and then the batteries' signed ones as further sessions."""
+        fed = self.fed._replace(power_kw=-self.fed.power_kw)
+        session, start_s, end_s, power_kw = map(np.append, self.drawn, fed)
+        own = Charging(session + sessions, start_s, end_s, power_kw)
+        order = np.lexsort((start_s, session))
+        return Charging(*(np.append(old, new[order]) for old, new in zip(cars, own, strict=True)))
+
+
+NO_STORING = Storing.of(np.zeros((0, 4)))
+
+
 def means(times_s: Floats, values: Floats, edges_s: Floats) -> Floats:
     """The mean of a step function between each pair of edges."""
     so_far = np.append(0.0, np.cumsum(values * np.diff(times_s)))

@@ -3,6 +3,7 @@
 More than a year of quarter hours is one exact solve. Beyond that, and much sooner for the solvers
 that couple slots, the log is planned piece by piece. Where nobody is plugged in, a cut costs
 nothing. Elsewhere a piece is planned with the days that follow it, and only its own part is kept.
+Batteries are always there, and end each piece at least as full as they were at the very start.
 """
 
 from collections import defaultdict
@@ -14,12 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 import gridflock
-from gridflockd.control.planning.request import plan_fleet
+from gridflockd.control.base.inputs import MAX_PRIORITY
+from gridflockd.control.base.phases import wiring_of
+from gridflockd.control.planning.request import Storage, plan_fleet
+from gridflockd.control.planning.storage.terms import with_both_directions
 from gridflockd.control.signals.bills import Peak
 from gridflockd.control.signals.signals import Conditions
 from gridflockd.files.numbers import Floats
+from gridflockd.offline.bills import peaks_with_batteries_kw
 from gridflockd.offline.case import Case
-from gridflockd.offline.charging import Charging
+from gridflockd.offline.charging import Charging, Storing
 from gridflockd.offline.sites import month_of, monthly_peaks_kw
 
 
@@ -42,6 +47,7 @@ _LEAST_AHEAD_S = 86_400
 class WholePlan(NamedTuple):
     charging: Charging
     notes: list[str]
+    storing: Storing
 
 
 def plan_whole(
@@ -50,7 +56,7 @@ def plan_whole(
     """`progress` hears of each instant up to which the plan is done."""
     settings = case.settings
     coupled = settings.needs_whole_slots or any(site.peak_price for site in settings.sites.values())
-    usual = _MODELLED if case.signals.tree.has_lines else _EXACT
+    usual = _MODELLED if case.signals.tree.has_lines or settings.batteries else _EXACT
     planner = _Planner(case, pieces or (_COUPLED if coupled else usual))
     now_s = case.start_s
     while (next_s := planner.next_start(now_s)) is not None:
@@ -63,7 +69,9 @@ def plan_whole(
             f"the log was planned in {len(planner.kept) - 1:,} pieces, so the optimum over all of "
             "it may be a little better"
         )
-    return WholePlan(Charging.of(np.concatenate(planner.kept)), notes)
+    return WholePlan(
+        Charging.of(np.concatenate(planner.kept)), notes, Storing.of(np.concatenate(planner.stored))
+    )
 
 
 class _Planner:
@@ -81,11 +89,15 @@ class _Planner:
         }
         self._last: tuple[float, float, dict[int, tuple[float, float]]] | None = None
         self.kept = [np.zeros((0, 4))]
+        self.stored = [np.zeros((0, 4))]
+        self._stored_kwh = np.array([each.stored_kwh for each in case.settings.batteries.values()])
         self.cuts = 0
         self.notes: list[str] = []
 
     def next_start(self, now_s: float) -> float | None:
         """The first instant from `now_s` on at which somebody is plugged in."""
+        if self._case.settings.batteries and len(self._log):
+            return now_s if now_s < self._case.end_s else None
         first = int(self._all_gone_s.searchsorted(now_s, side="right"))
         return max(now_s, float(self._log.arrival_s[first])) if first < len(self._log) else None
 
@@ -117,15 +129,64 @@ class _Planner:
         month = month_of(self._case, start_s)
         conditions = self._with_site_peaks(conditions, start_s, month)
         running = self._running(rows, start_s, self._peaks_kw[month])
-        result = plan_fleet(settings, conditions, fleet, devices=devices, running=running)
+        storage = None
+        if settings.batteries:
+            room, storage = with_both_directions(
+                conditions, conditions.signed_room, self._storage()
+            )
+            conditions = replace(conditions, room=room)
+        result = plan_fleet(
+            settings, conditions, fleet, devices=devices, running=running, storage=storage
+        )
+        if storage is not None:
+            self._keep_stored(result.battery_segments, storage.batteries, start_s, keep_s)
         self.notes.extend(note for note in result.notes if note not in self.notes)
         self._keep(result.segments, rows, start_s, keep_s)
-        self._note_site_peaks(Charging.of(self.kept[-1]))
+        self._note_site_peaks(Charging.of(self.kept[-1]), storage and self.stored[-1])
         total_kw = (result.aggregate_kw + conditions.demand_kw)[conditions.edges_s[:-1] < keep_s]
         self._peaks_kw[month] = max(self._peaks_kw[month], float(total_kw.max()))
         self._last = (keep_s, float(total_kw[-1]), self._switched_on(keep_s))
         self.cuts += keep_s < seen_s
         return keep_s
+
+    def _storage(self) -> Storage:
+        settings = self._case.settings
+        stores = list(settings.batteries.values())
+        batteries = gridflock.Batteries(
+            arrival_h=0,
+            departure_h=np.inf,
+            stored_kwh=self._stored_kwh,
+            min_kwh=[each.min_kwh for each in stores],
+            max_kwh=[each.capacity_kwh for each in stores],
+            target_kwh=[each.stored_kwh for each in stores],
+            charge_kw=[each.power_kw for each in stores],
+            discharge_kw=[each.discharge_kw or each.power_kw for each in stores],
+            efficiency=[each.efficiency or settings.efficiency for each in stores],
+            wear_per_kwh=[each.wear_per_kwh for each in stores],
+            site=[each.site for each in stores],
+            phases=[wiring_of(each.phases) for each in stores],
+            priority=-MAX_PRIORITY - 1,
+        )
+        nodes = [self._case.signals.tree.node_of[each.site] for each in stores]
+        return Storage(batteries, np.array(nodes), {})
+
+    def _keep_stored(
+        self,
+        segments: gridflock.Segments,
+        batteries: gridflock.Batteries,
+        start_s: float,
+        keep_s: float,
+    ) -> None:
+        times_s = np.minimum(start_s + np.array([segments.start_h, segments.end_h]) * 3600, keep_s)
+        self.stored.append(np.column_stack([segments.device, *times_s, segments.power_kw]))
+        kwh, efficiency = (
+            segments.power_kw * (times_s[1] - times_s[0]) / 3600,
+            batteries.efficiency[segments.device],
+        )
+        gained = np.bincount(
+            segments.device, np.minimum(kwh * efficiency, kwh / efficiency), len(batteries)
+        )
+        self._stored_kwh = (self._stored_kwh + gained).clip(0, batteries.max_kwh)
 
     def _with_site_peaks(self, conditions: Conditions, start_s: float, month: str) -> Conditions:
         if conditions.bills is None:
@@ -139,9 +200,14 @@ class _Planner:
         }
         return replace(conditions, bills=replace(conditions.bills, peaks=peaks))
 
-    def _note_site_peaks(self, charging: Charging) -> None:
+    def _note_site_peaks(self, charging: Charging, stored: Floats | None) -> None:
         for node, peaks_kw in self._site_peaks_kw.items():
-            for month, peak_kw in monthly_peaks_kw(self._case, charging, node).items():
+            found = (
+                monthly_peaks_kw(self._case, charging, node)
+                if stored is None
+                else peaks_with_batteries_kw(self._case, charging, Storing.of(stored), node)
+            )
+            for month, peak_kw in found.items():
                 peaks_kw[month] = max(peaks_kw.get(month, 0.0), peak_kw)
 
     def _extent(self, start_s: float) -> tuple[float, float]:
@@ -151,6 +217,8 @@ class _Planner:
         seen_s = keep_s + max(self._pieces.ahead * slot_s, _LEAST_AHEAD_S)
         if self._case.end_s <= seen_s + (keep_s - start_s):
             return self._case.end_s, self._case.end_s
+        if self._case.settings.batteries:
+            return keep_s, seen_s
         first, last = self._log.arrival_s.searchsorted([start_s, seen_s])
         arrivals = np.arange(max(first, 1), min(last + 1, len(self._log)))
         empty_from_s = np.ceil(self._all_gone_s[arrivals - 1] / slot_s) * slot_s
@@ -190,7 +258,9 @@ class _Planner:
         if self._last is None or self._last[0] < start_s:
             return gridflock.Running(peak_so_far_kw=peak_kw)
         _, total_kw, state = self._last
-        switches: Floats = np.array([state.get(row, (0.0, -np.inf)) for row in rows.tolist()])
+        switches: Floats = np.array(
+            [state.get(row, (0.0, -np.inf)) for row in rows.tolist()]
+        ).reshape(-1, 2)
         return gridflock.Running(
             power_kw=switches[:, 0],
             since_h=(start_s - switches[:, 1]) / 3600,

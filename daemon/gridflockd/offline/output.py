@@ -8,7 +8,8 @@ from pathlib import Path
 
 from gridflockd.control.base.times import format_time
 from gridflockd.files.reading import Reading, counted
-from gridflockd.offline.charging import Charging
+from gridflockd.offline.case import Case
+from gridflockd.offline.charging import Charging, Storing
 
 _ROWS_LISTED = 12
 _REASONS_LISTED = 20
@@ -25,6 +26,12 @@ def write_schedule(path: Path, ids: Sequence[str], charging: Charging) -> None:
             (names[session], format_time(start), format_time(end), round(power_kw, 9))
             for session, start, end, power_kw in zip(*(c.tolist() for c in charging), strict=True)
         )
+
+
+def write_plan(path: Path, case: Case, charging: Charging, storing: Storing) -> None:
+    """The batteries follow the sessions, under their names."""
+    ids = [*case.sessions.id, *case.settings.batteries]
+    write_schedule(path, ids, storing.behind(charging, len(case.sessions)))
 
 
 def describe(reading: Reading) -> list[str]:

@@ -11,14 +11,15 @@ from gridflockd.control.base.outputs import Setpoint
 from gridflockd.control.controller import Controller
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging
+from gridflockd.replay.batteries import Batteries
 from gridflockd.replay.cars import SimulatedCar, Traits
 from gridflockd.replay.live import (
     History,
     Publisher,
     Replayed,
-    make_plans,
     registration,
     settings_for,
+    settle,
 )
 
 METER_S = 60.0
@@ -56,7 +57,7 @@ def drive(
     link = _Link(controller, simulated_cars(case, traits), seed)
     arrivals_s = [*case.sessions.arrival_s.tolist(), math.inf]
     now_s, row, steps, faults = case.start_s, 0, 0, Counter[str]()
-    due_s = now_s
+    due_s, batteries = now_s, Batteries(case, controller, METER_S)
     while row < len(case.sessions) or link.present:
         signals.publish(controller, now_s)
         history.teach(controller, now_s)
@@ -66,16 +67,17 @@ def drive(
             link.connect(row, now_s)
             row += 1
         if controller.needs_plan or controller.has_setpoints or now_s >= due_s:
-            faults.update(make_plans(controller, now_s))
-            for setpoint in controller.step(now_s):
+            for setpoint in settle(controller, batteries, faults, now_s):
                 link.deliver(setpoint, now_s)
             steps += 1
             if progress:
                 progress(now_s)
-        due_s = max(controller.next_due(now_s), now_s + 0.001)
-        soonest_s = min(due_s, link.next_s(now_s), signals.next_s) if link.present else math.inf
+        due_s = max(min(controller.next_due(now_s), batteries.next_s), now_s + 0.001)
+        soonest_s = min(due_s, signals.next_s) if link.present or len(batteries) else math.inf
+        soonest_s = min(soonest_s, link.next_s(now_s) if link.present else math.inf)
         now_s = min(arrivals_s[row], soonest_s)
-    return Driven(charging_of(link.cars), steps, faults, link.cars, link.lost_s)
+    storing = batteries.finish(case.end_s)
+    return Driven(charging_of(link.cars), steps, faults, storing, link.cars, link.lost_s)
 
 
 class _Link:

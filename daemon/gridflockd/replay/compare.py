@@ -1,19 +1,20 @@
 """Gridflock beside the alternatives, on one case."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from gridflockd.offline.bills import Bill, bill, bill_verdict
 from gridflockd.offline.case import Case
-from gridflockd.offline.charging import Charging
+from gridflockd.offline.charging import Charging, Storing
 from gridflockd.offline.hindsight import plan_whole
 from gridflockd.offline.score import Score, score
 from gridflockd.offline.sites import SiteScore, site_scores
 from gridflockd.replay import policies
-from gridflockd.replay.cars import realistic
+from gridflockd.replay.cars import Traits, realistic
 from gridflockd.replay.closed_loop import drive
-from gridflockd.replay.live import run_controller
+from gridflockd.replay.live import Replayed, run_controller
 
 TITLES = {
     "gridflock": "Gridflock",
@@ -53,6 +54,10 @@ class Comparison:
     warnings: list[str]
     seed: int | None = None
     """That of the realistic cars; None with ideal ones."""
+    bills: dict[str, Bill] = field(default_factory=dict)
+    """With the configuration's batteries and without. All other figures are without."""
+    stored: tuple[Charging, Storing] | None = None
+    """Gridflock's schedules with the batteries."""
 
     @cached_property
     def sites(self) -> dict[str, SiteScore]:
@@ -114,7 +119,7 @@ class Comparison:
         if (kept := self.share_of_best) is not None:
             gain = "saving" if self.objective == "cost" else "flattening"
             sentences.append(f"That is {kept:.1%} of the {gain} possible in hindsight.")
-        return sentences
+        return [*sentences, bill_verdict(self.bills)] if self.bills else sentences
 
 
 def compare(
@@ -126,7 +131,7 @@ def compare(
 ) -> Comparison:
     """`stage(title)` gives the function that hears how far in time that stage has come. With a
     `seed` the cars are realistic, and the same for every policy; hindsight keeps ideal ones."""
-    traits = None
+    traits, given, case = None, case.settings, case.without_batteries()
     if seed is None:
         live = run_controller(case, stage("Gridflock"), known_prices=known_prices)
     else:
@@ -143,14 +148,52 @@ def compare(
     whole = plan_whole(Case(exact, case.sessions, case.intervals), stage("Hindsight"))
     charging["hindsight"] = whole.charging
     scores = {name: score(case, drawn) for name, drawn in charging.items()}
-    faults = [
-        f"the controller fell back in {count:,} of {live.steps:,} steps, after {fault}"
-        for fault, count in live.faults.most_common(3)
-    ]
-    return Comparison(
+    comparison = Comparison(
         case,
         charging,
         scores,
-        [*case.gaps(), *faults, *(f"in hindsight, {note}" for note in whole.notes)],
+        [*case.gaps(), *_faults(live), *(f"in hindsight, {note}" for note in whole.notes)],
         seed,
     )
+    if not given.batteries:
+        return comparison
+    return _with_batteries(comparison, replace(case, settings=given), traits, stage, known_prices)
+
+
+def _with_batteries(
+    comparison: Comparison,
+    case: Case,
+    traits: list[Traits] | None,
+    stage: Callable[[str], Callable[[float], None]],
+    known_prices: bool,
+) -> Comparison:
+    """Under a limit on export a battery feeds only cars that have meters, so then all have."""
+    guarded = any(each.export_limit_kw is not None for each in case.settings.connections)
+
+    def run(case: Case, title: str) -> Replayed:
+        if traits is None and not guarded:
+            return run_controller(case, stage(title), known_prices=known_prices)
+        cars, seed = traits or [Traits()] * len(case.sessions), comparison.seed or 0
+        return drive(case, cars, stage(title), known_prices=known_prices, seed=seed)
+
+    plain = comparison.charging["gridflock"]
+    if traits is None and guarded:
+        plain = run(comparison.case, "Without batteries").charging
+    live = run(case, "With batteries")
+    exact = replace(case, settings=case.settings.model_copy(update={"method": "exact"}))
+    whole = plan_whole(exact, stage("Hindsight with batteries"))
+    bills = {
+        "without": bill(case, plain),
+        "with": bill(case, live.charging, live.storing),
+        "hindsight_without": bill(case, comparison.charging["hindsight"]),
+        "hindsight_with": bill(case, whole.charging, whole.storing),
+    }
+    warnings = [*comparison.warnings, *(f"with batteries, {each}" for each in _faults(live))]
+    return replace(comparison, warnings=warnings, bills=bills, stored=(live.charging, live.storing))
+
+
+def _faults(live: Replayed) -> list[str]:
+    return [
+        f"the controller fell back in {count:,} of {live.steps:,} steps, after {fault}"
+        for fault, count in live.faults.most_common(3)
+    ]

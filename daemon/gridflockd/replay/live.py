@@ -16,13 +16,14 @@ from gridflockd.control.signals.intervals import Intervals
 from gridflockd.files.numbers import Floats
 from gridflockd.files.session_log import MAX_STAY_DAYS
 from gridflockd.offline.case import Case
-from gridflockd.offline.charging import Charging
+from gridflockd.offline.charging import Charging, Storing
+from gridflockd.replay.batteries import Batteries
 
 DAY_AHEAD_AT = time(13)
 
 _DAY_S = 86_400
 # Ideal devices never fall silent and no message is lost, so nothing needs renewing.
-_NEVER_RENEWED = {"valid_minutes": 1e6}
+_NEVER_RENEWED = {"valid_minutes": 1e6, "silence_minutes": 1e7, "battery_timeout_seconds": 1e9}
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Replayed:
     charging: Charging
     steps: int
     faults: Counter[str]
+    storing: Storing
 
 
 def run_controller(
@@ -41,22 +43,35 @@ def run_controller(
     history, truth = History(case), (log.departure_s, log.energy_kwh)
     arrivals_s = [*log.arrival_s.tolist(), math.inf]
     now_s, all_gone_s, row, steps = case.start_s, case.start_s, 0, 0
-    faults = Counter[str]()
+    faults, batteries = Counter[str](), Batteries(case, controller)
     while now_s < case.end_s and len(log):
         signals.publish(controller, now_s)
         history.teach(controller, now_s)
         while arrivals_s[row] <= now_s:
             controller.register(str(row), registration(case, row, truth), now_s)
             all_gone_s, row = max(all_gone_s, log.departure_s[row]), row + 1
-        faults.update(make_plans(controller, now_s))
-        for setpoint in controller.step(now_s):
+        for setpoint in settle(controller, batteries, faults, now_s):
             devices.obey(setpoint, now_s)
         steps += 1
         if progress:
             progress(now_s)
         due_s = min(controller.next_plan_due(now_s), signals.next_s)
-        now_s = min(arrivals_s[row], due_s if due_s < all_gone_s else math.inf)
-    return Replayed(devices.finish(), steps, faults)
+        if len(batteries):  # They hand room over to cars, which takes more than plans.
+            due_s = min(max(controller.next_due(now_s), now_s + 0.001), due_s)
+        now_s = min(arrivals_s[row], due_s if due_s < all_gone_s or len(batteries) else math.inf)
+    return Replayed(devices.finish(), steps, faults, batteries.finish(case.end_s))
+
+
+def settle(
+    controller: Controller, batteries: Batteries, faults: Counter[str], now_s: float
+) -> Iterator[Setpoint]:
+    """Plan, and let the batteries answer, until nothing more happens. Yields the cars' setpoints."""
+    batteries.run_until(now_s)
+    while True:
+        faults.update(make_plans(controller, now_s))
+        yield from (each for each in controller.step(now_s) if not batteries.takes(each))
+        if not batteries.report():
+            return
 
 
 def settings_for(case: Case) -> Settings:

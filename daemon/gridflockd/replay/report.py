@@ -10,6 +10,7 @@ from jinja2 import Environment, StrictUndefined
 
 from gridflockd.files.numbers import Floats
 from gridflockd.files.reading import Reading
+from gridflockd.offline.bills import bill_rows
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import means
 from gridflockd.offline.output import describe
@@ -38,6 +39,7 @@ def render(comparison: Comparison, readings: Sequence[Reading], *, known_prices:
         comparison=comparison,
         titles=TITLES,
         sites=site_rows(comparison.sites),
+        bills=bill_rows(comparison.bills) if comparison.bills else [],
         shown=_SHOWN_AT_FIRST,
         bars={
             measure: charts.bars([getattr(s, measure.name) for s in comparison.scores.values()])

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
+from gridflockd.control.base.battery_settings import BatterySettings
 from gridflockd.control.base.names import name_fault
 from gridflockd.control.base.signal_kinds import Role, Signal, signal_names
 from gridflockd.control.base.stations import (
@@ -105,6 +106,7 @@ class Settings(Connection):
     silence_minutes: Positive = 5.0
     battery_timeout_seconds: Annotated[float, Field(ge=1, le=1e9)] | None = None
     fallback: Literal["share", "zero"] = "share"
+    batteries: dict[str, BatterySettings] = {}
 
     stations: dict[str, StationSettings] = {}
     tags: dict[str, TagSettings] = {}
@@ -188,6 +190,21 @@ class Settings(Connection):
                 raise ValueError(f"stations: the id {name!r} {fault}")
             if station.site is not None and station.site not in self.sites:
                 raise ValueError(f"stations.{name}.site: {station.site!r} is not a configured site")
+        return self
+
+    @model_validator(mode="after")
+    def _batteries_could_register(self) -> Self:
+        for name, battery in self.batteries.items():
+            if battery.site is not None and battery.site not in self.sites:
+                raise ValueError(
+                    f"batteries.{name}.site: {battery.site!r} is not a configured site"
+                )
+            if max(battery.power_kw, battery.discharge_kw or 0) > self.max_power_kw:
+                raise ValueError(
+                    f"batteries.{name}: a rating is above max_power_kw; is it in watts?"
+                )
+            if battery.capacity_kwh > self.max_energy_kwh:
+                raise ValueError(f"batteries.{name}.capacity_kwh: is above max_energy_kwh")
         return self
 
     @model_validator(mode="after")

@@ -34,6 +34,7 @@ export function showActions(id, device) {
     update(outcome);
   }
   shown = device;
+  byId("actions").hidden = Boolean(device?.battery?.stationary);
   if (!device) return;
   if (!edited.has(departure)) departure.value = inputTime(device.departure);
   if (!edited.has(energy)) energy.value = device.energy_kwh;

@@ -3,7 +3,7 @@
 import { Chart } from "./chart.js";
 import { byId, html, update } from "./dom.js";
 import { HOUR_MS, duration, energy, level, moment, number, power } from "./format.js";
-import { energyBar, pill, tile, timed } from "./parts.js";
+import { energyBar, pill, storedText, tile, timed } from "./parts.js";
 
 const chart = new Chart(byId("device-chart"), "Window and schedule");
 
@@ -25,6 +25,7 @@ export function showDevice(id, { status, plan, device }) {
 
 function tiles(device, now) {
   const { objective, shortfall_kwh, measured_kw } = device;
+  const { battery } = device;
   const left = Date.parse(device.departure) - now;
   const delivered = `${number(device.delivered_kwh, 1)} of ${energy(device.energy_kwh)}`;
   const outlook =
@@ -32,15 +33,29 @@ function tiles(device, now) {
       ? html("b", { class: "bad" }, `${energy(shortfall_kwh)} short`)
       : "no shortfall";
   const measured = measured_kw == null ? "no meter reading" : `${power(measured_kw)} measured`;
+  const setpoint = tile("Setpoint", power(device.power_kw), measured);
+  const leaves = battery?.stationary
+    ? tile("Room for cars", power(battery.support_kw), "by its confirmed discharge")
+    : tile(left < 0 ? "Overdue by" : "Leaves in", duration(left), moment(device.departure));
+  if (battery) {
+    const note = battery.stationary ? `keeps ${energy(battery.min_kwh)}` : outlook;
+    const above = `discharges above ${level(battery.discharge_above, objective)}`;
+    return [
+      setpoint,
+      tile("Stored", storedText(battery), note, { figure: energyBar(battery) }),
+      tile("Charges below", level(battery.charge_below, objective), above),
+      leaves,
+    ];
+  }
   return [
-    tile("Setpoint", power(device.power_kw), measured),
+    setpoint,
     tile("Energy", delivered, outlook, { figure: energyBar(device) }),
     tile(
       "Threshold",
       level(device.threshold, objective),
       `the level now is ${level(device.level, objective)}`,
     ),
-    tile(left < 0 ? "Overdue by" : "Leaves in", duration(left), moment(device.departure)),
+    leaves,
   ];
 }
 
@@ -61,8 +76,9 @@ function scheduleRows(schedule) {
 function facts(device) {
   const window = ({ start, end }) => html("div", {}, `${moment(start)} to ${moment(end)}`);
   const rows = {
-    Available: device.windows.map(window),
+    Available: device.battery?.stationary ? "always" : device.windows.map(window),
     "Rated power": power(device.rated_kw),
+    "Rated discharge": device.battery && power(device.battery.discharge_kw),
     "Minimum power": device.min_power_kw && power(device.min_power_kw),
     "Setpoint valid":
       device.valid_until &&
@@ -83,7 +99,9 @@ function timeline(device, plan, now) {
   const [windows, schedule, slots] = [device.windows, device.schedule, plan.slots].map((list) =>
     list.map(timed),
   );
-  const last = Math.max(now + HOUR_MS, ...[...windows, ...schedule].map((span) => span.end));
+  const always = device.battery?.stationary;
+  const spans = [...(always ? slots : windows), ...schedule];
+  const last = Math.max(now + HOUR_MS, ...spans.map((span) => span.end));
   const end = last + (last - now) / 20;
   const steps = [...windows, ...schedule, ...slots].flatMap((span) => [span.start, span.end]);
   const edges = [...new Set([now, end, ...steps.filter((time) => time > now && time < end)])];
@@ -92,19 +110,20 @@ function timeline(device, plan, now) {
   return edges.slice(0, -1).map((start, index) => ({
     start,
     end: edges[index + 1],
-    available: Boolean(at(windows, start)),
+    available: always || Boolean(at(windows, start)),
     power_kw: at(schedule, start)?.power_kw ?? 0,
     level: at(slots, start)?.level,
   }));
 }
 
-function panels({ rated_kw, threshold, objective }) {
+function panels({ rated_kw, threshold, objective, battery }) {
+  const feed_kw = battery?.discharge_kw ?? 0;
   const base = () => 0;
   const window = {
     kind: "window",
     label: "Window",
-    base,
-    value: (row) => (row.available ? rated_kw : null),
+    base: () => -feed_kw,
+    value: (row) => (row.available ? rated_kw + feed_kw : null),
     text: (row) => (row.available ? `up to ${power(rated_kw)}` : "away"),
   };
   const schedule = {
@@ -122,7 +141,8 @@ function panels({ rated_kw, threshold, objective }) {
   });
   const levels = [
     inLevels("level", "Level", (row) => row.level),
-    inLevels("limit", "Threshold", () => threshold),
+    inLevels("limit", battery ? "Charges below" : "Threshold", () => threshold),
+    inLevels("target", "Discharges above", () => battery?.discharge_above),
   ];
   return [
     { height: 130, unit: "kW", layers: [window, schedule] },

@@ -14,7 +14,7 @@ import {
   price,
   withLocalTimes,
 } from "./format.js";
-import { energyBar, pill, tile, timed } from "./parts.js";
+import { energyBar, pill, storedText, tile, timed } from "./parts.js";
 import { showSites } from "./sites.js";
 
 export const PAGE_SIZE = 20;
@@ -30,6 +30,7 @@ export function showOverview({ status, plan, sites, devices }, query, allSites) 
   byId("tiles").hidden = byId("devices").hidden = empty;
   if (empty) update(byId("example"), example(status));
   update(byId("tiles"), tiles(status));
+  byId("tiles").classList.toggle("five", Boolean(status.batteries));
   showPlan(plan, status);
   showSites(standby ? [] : sites, query, allSites);
   showDevices(devices, query);
@@ -69,6 +70,7 @@ function example({ now, prefix }) {
 
 function tiles(status) {
   const { devices, charging, silent, at_risk, setpoint_kw, measured_kw, up_kw, down_kw } = status;
+  const { batteries } = status;
   const measured = measured_kw == null ? "no meter readings" : `${power(measured_kw)} measured`;
   const room = [
     html("span", {}, `↑ ${power(up_kw)}`),
@@ -82,6 +84,11 @@ function tiles(status) {
       `${number(charging)} charging${silent ? `, ${number(silent)} silent` : ""}`,
     ),
     tile("Fleet power", power(setpoint_kw), measured),
+    batteries &&
+      tile("Stored", storedText(batteries), `${power(batteries.discharge_kw)} discharging`, {
+        tone: "pair",
+        figure: energyBar(batteries),
+      }),
     tile("Flexibility", room, "could turn up or down for a slot", {
       tone: "pair",
     }),
@@ -162,7 +169,10 @@ function showDevices({ total, offset, devices }, query) {
 
 function deviceRow(device) {
   const cell = (kind, ...content) => html("td", { class: kind }, content);
-  const progress = `${number(device.delivered_kwh, 1)} of ${energy(device.energy_kwh)}`;
+  const progress =
+    device.stored_kwh == null
+      ? `${number(device.delivered_kwh, 1)} of ${energy(device.energy_kwh)}`
+      : `holds ${storedText(device)}`;
   const short =
     device.shortfall_kwh > 0 ? energy(device.shortfall_kwh) : device.at_risk && "at risk";
   return html(

@@ -1,10 +1,12 @@
 // Small pieces that both pages use.
 
 import { html, svg } from "./dom.js";
+import { energy, number } from "./format.js";
 
 const TONES = {
   ok: "good",
   charging: "good",
+  discharging: "good",
   degraded: "warn",
   silent: "warn",
   offline: "warn",
@@ -37,8 +39,12 @@ export function bar(whole, ...parts) {
   return svg("svg", { class: "bar", "aria-hidden": "true" }, pieces);
 }
 
-/** Delivered, still to come, and short. */
-export function energyBar({ energy_kwh, delivered_kwh, shortfall_kwh }) {
+export const storedText = ({ stored_kwh, capacity_kwh }) =>
+  `${number(stored_kwh, 1)} of ${energy(capacity_kwh)}`;
+
+/** Delivered, still to come, and short. For a battery, what it holds. */
+export function energyBar({ energy_kwh, delivered_kwh, shortfall_kwh, stored_kwh, capacity_kwh }) {
+  if (stored_kwh != null) return bar(capacity_kwh, [stored_kwh, "fleet"]);
   const coming = energy_kwh - delivered_kwh - shortfall_kwh;
   return bar(energy_kwh, [delivered_kwh, "fleet"], [coming, "rest"], [shortfall_kwh, "short"]);
 }
