@@ -96,7 +96,9 @@ def bill(case: Case, charging: Charging, storing: Storing = NO_STORING) -> Bill:
         least_kwh = min(battery.min_kwh, level[0])
         beyond_kwh = max(beyond_kwh, least_kwh - level.min(), level.max() - battery.capacity_kwh)
         if cost is not None:
-            cost += battery.wear_per_kwh * kwh - (level[-1] - level[0]) * _mean_price(case, node)
+            cost += battery.wear_per_kwh * kwh - (level[-1] - level[0]) * (
+                mean_price(case, node) or 0
+            )
     return Bill(
         cost=None if cost is None else float(cost),
         peak_kw=float(load.mean_kw(times).max()),
@@ -151,10 +153,11 @@ def _energy_cost(case: Case, times: Ints, load: Pieces) -> float | None:
     return sum(costs) if costs else None
 
 
-def _mean_price(case: Case, node: int) -> float:
+def mean_price(case: Case, node: int) -> float | None:
+    """What a kWh counts for that a battery is left with."""
     edges = whole_ms(case.surroundings.edges_s)
     price = case.signals.tariffs.quotes(edges).of(_bill_of(case).item(node)).price
-    return 0.0 if price is None else float(np.average(price, weights=np.diff(edges)))
+    return None if price is None else float(np.average(price, weights=np.diff(edges)))
 
 
 def peaks_with_batteries_kw(

@@ -3,7 +3,8 @@
 More than a year of quarter hours is one exact solve. Beyond that, and much sooner for the solvers
 that couple slots, the log is planned piece by piece. Where nobody is plugged in, a cut costs
 nothing. Elsewhere a piece is planned with the days that follow it, and only its own part is kept.
-Batteries are always there, and end each piece at least as full as they were at the very start.
+Batteries are always there, and what they are left with counts at the mean price. Without prices
+they end each piece at least as full as they were at the very start.
 """
 
 from collections import defaultdict
@@ -22,7 +23,7 @@ from gridflockd.control.planning.storage.terms import with_both_directions
 from gridflockd.control.signals.bills import Peak
 from gridflockd.control.signals.signals import Conditions
 from gridflockd.files.numbers import Floats
-from gridflockd.offline.bills import peaks_with_batteries_kw
+from gridflockd.offline.bills import mean_price, peaks_with_batteries_kw
 from gridflockd.offline.case import Case
 from gridflockd.offline.charging import Charging, Storing
 from gridflockd.offline.sites import month_of, monthly_peaks_kw
@@ -152,13 +153,15 @@ class _Planner:
     def _storage(self) -> Storage:
         settings = self._case.settings
         stores = list(settings.batteries.values())
+        nodes = [self._case.signals.tree.node_of[each.site] for each in stores]
+        worth = np.array([mean_price(self._case, node) for node in nodes], dtype=np.float64)
         batteries = gridflock.Batteries(
             arrival_h=0,
             departure_h=np.inf,
             stored_kwh=self._stored_kwh,
             min_kwh=[each.min_kwh for each in stores],
             max_kwh=[each.capacity_kwh for each in stores],
-            target_kwh=[each.stored_kwh for each in stores],
+            target_kwh=np.isnan(worth) * [each.stored_kwh for each in stores],
             charge_kw=[each.power_kw for each in stores],
             discharge_kw=[each.discharge_kw or each.power_kw for each in stores],
             efficiency=[each.efficiency or settings.efficiency for each in stores],
@@ -166,8 +169,8 @@ class _Planner:
             site=[each.site for each in stores],
             phases=[wiring_of(each.phases) for each in stores],
             priority=-MAX_PRIORITY - 1,
+            end_value_per_kwh=np.nan_to_num(worth),
         )
-        nodes = [self._case.signals.tree.node_of[each.site] for each in stores]
         return Storage(batteries, np.array(nodes), {})
 
     def _keep_stored(

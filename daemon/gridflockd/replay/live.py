@@ -65,7 +65,7 @@ def run_controller(
 def settle(
     controller: Controller, batteries: Batteries, faults: Counter[str], now_s: float
 ) -> Iterator[Setpoint]:
-    """Plan, and let the batteries answer, until nothing more happens. Yields the cars' setpoints."""
+    """Plan, and let batteries answer, until nothing more happens. Yields the cars' setpoints."""
     batteries.run_until(now_s)
     while True:
         faults.update(make_plans(controller, now_s))
