@@ -201,9 +201,7 @@ def _levels_kwh(case: Case, index: int, signed: Pieces, times: Ints) -> Floats:
     battery = list(case.settings.batteries.values())[index]
     kwh = signed[signed.owner == index].mean_kw(times) * np.diff(times) / HOUR_MS
     efficiency = battery.efficiency or case.settings.efficiency
-    return battery.stored_kwh + np.append(
-        0, np.minimum(kwh * efficiency, kwh / efficiency).cumsum()
-    )
+    return np.append(battery.stored_kwh, np.minimum(kwh * efficiency, kwh / efficiency)).cumsum()
 
 
 def _over_import(

@@ -81,11 +81,10 @@ class Storing(NamedTuple):
 
     def behind(self, cars: Charging, sessions: int) -> Charging:
         """The cars' stretches, and then the batteries' signed ones as further sessions."""
-        fed = self.fed._replace(power_kw=-self.fed.power_kw)
-        session, start_s, end_s, power_kw = map(np.append, self.drawn, fed)
-        own = Charging(session + sessions, start_s, end_s, power_kw)
-        order = np.lexsort((start_s, session))
-        return Charging(*(np.append(old, new[order]) for old, new in zip(cars, own, strict=True)))
+        own = np.vstack([np.column_stack(self.drawn), np.column_stack(self.fed) * [1, 1, 1, -1]])
+        own = own[np.lexsort((own[:, 1], own[:, 0]))] + [sessions, 0, 0, 0]
+        session, start_s, end_s, power_kw = np.vstack([np.column_stack(cars), own]).T
+        return Charging(session.astype(np.int64), start_s, end_s, power_kw)
 
 
 NO_STORING = Storing.of(np.zeros((0, 4)))
