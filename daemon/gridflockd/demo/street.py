@@ -18,6 +18,7 @@ from gridflockd.control.base.times import format_time
 from gridflockd.demo.cars import Car, Stay
 from gridflockd.demo.outcome import Curve, Outcome, measure
 from gridflockd.demo.wallboxes import Wallbox
+from gridflockd.mqtt.client import heed_cancellation
 from gridflockd.service.clock import ManualClock
 
 if TYPE_CHECKING:
@@ -122,11 +123,13 @@ class Street:
                     for topic, payload in messages[first : first + _AT_ONCE]
                 )
             )
+            heed_cancellation()
         self.messages += len(messages)
 
     async def _listen(self) -> None:
         """Read up to a marker of our own, which the broker queues behind all that came before."""
         await self._client.publish(_MARKER, b"", qos=1)
+        heed_cancellation()
         async for message in self._client.messages:
             if message.topic.value == _MARKER:
                 return

@@ -88,6 +88,8 @@ class Client(aiomqtt.Client):
             number = code if code is None or isinstance(code, int) else code.value
             reached = isinstance(error, _NoAnswerError) or bool(self._client.socket())
             raise ConnectError(str(error), number, reached=reached) from None
+        finally:
+            heed_cancellation()
 
     async def close(self) -> None:
         """Say goodbye if possible, so that the broker discards the will, and free the socket."""
@@ -109,6 +111,8 @@ class Client(aiomqtt.Client):
             (granted,) = await self.subscribe(topic, qos=1)
         except aiomqtt.MqttError:
             return None
+        finally:
+            heed_cancellation()
         return granted if isinstance(granted, int) else granted.value
 
     def write(self, packet: bytes) -> None:
@@ -194,3 +198,10 @@ def _session_options(version: str, persistent: bool) -> dict[str, Any]:
         "clean_start": not persistent,
         "properties": properties,
     }
+
+
+def heed_cancellation() -> None:
+    """Call this after awaiting aiomqtt. It waits with `asyncio.wait_for`, which before Python 3.12
+    swallows a cancellation that comes together with the result."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

@@ -41,7 +41,8 @@ class EmbeddedBroker:
         for server in self._servers:
             server.close()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.drained(), 1)
+            async with asyncio.timeout(1):
+                await self.drained()
         for writer in self._clients.values():
             writer.close()
         if self._clients:

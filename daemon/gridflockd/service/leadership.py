@@ -93,7 +93,8 @@ class Leadership:
         self._held_until = self._asked_until = -math.inf
         if self._database.is_postgres:
             with contextlib.suppress(StoreError, lease.FencedError, TimeoutError):
-                await asyncio.wait_for(self._extend(0), 2)
+                async with asyncio.timeout(2):
+                    await self._extend(0)
 
     def close(self) -> None:
         self._worker.close()

@@ -62,7 +62,8 @@ class Publisher:
             for _ in range(STATUS_ROUNDS_PER_REPEAT):
                 # A message that is never confirmed must not hold back the status that says so.
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self.send_status(), STATUS_S)
+                    async with asyncio.timeout(STATUS_S):
+                        await self.send_status()
                 await asyncio.sleep(STATUS_S)
             self._retained.pop(self.status_topic, None)
 

@@ -68,7 +68,8 @@ class Reception:
         self._waiting += 1
         work.add_done_callback(self._done)
         try:
-            return await asyncio.wait_for(asyncio.shield(work), PATIENCE_S)
+            async with asyncio.timeout(PATIENCE_S):
+                return await asyncio.shield(work)
         except (StoreError, FencedError, TimeoutError):
             raise UnavailableError("the database does not answer; try again") from None
 

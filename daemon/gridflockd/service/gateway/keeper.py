@@ -77,7 +77,8 @@ class Keeper:
     async def close(self) -> None:
         """Let other processes have the stations at once."""
         with contextlib.suppress(StoreError, TimeoutError):
-            await asyncio.wait_for(self._worker.run(self._store.resign), 2)
+            async with asyncio.timeout(2):
+                await self._worker.run(self._store.resign)
         self._worker.close()
 
     def _hold(self, station: str, claim: Claim) -> None:
