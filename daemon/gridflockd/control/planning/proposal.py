@@ -33,6 +33,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.planning.steps.shaping import Shaping
+from gridflockd.control.planning.steps.standing import standing
 from gridflockd.control.planning.storage.plans import BatteryPlans
 from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.bills import Bills
@@ -112,10 +113,22 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
     shaping = Shaping(snapshot, leftover, needs)
     new, lost_kwh = _followable(rounds, shaping, stages, result)
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
+    shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
+    short = shortfall + lost_kwh > 0
+    stands = changed & standing(rounds, stages, result.pieces, new, changed, short)
+    changed &= ~stands
     if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
         changed[:] = False
     check_fit(shaping.circuits, old, new, changed)
-    shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
+    others_kw = leftover.others_kw
+    if (stands := stands & ~changed).any():
+        kept, edges = old[stands[old.owner]], conditions.edges_ms
+        unused_kw = result.pieces[stands[result.pieces.owner]].mean_kw(edges)
+        others_kw = others_kw + kept.mean_kw(edges) - unused_kw
+        more_kwh = kept.energy_kwh(len(rows)) - new.energy_kwh(len(rows))
+        more_kwh *= needs.stored_share * (short & stands)
+        lost_kwh = np.maximum(lost_kwh - more_kwh, -shortfall)
+        new = in_order(kept, new[~stands[new.owner]])
     return Proposal(
         rows=rows,
         changed=changed,
@@ -125,7 +138,7 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
         crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
         expiry_milliwatt=expiry_power(snapshot, leftover, needs),
-        summary=summary_of(rounds, result, leftover.others_kw),
+        summary=summary_of(rounds, result, others_kw),
         review_ms=result.review_ms,
         shaping_price=_shaping_price(conditions, result, new) if method != "fallback" else 0.0,
     )

@@ -120,17 +120,22 @@ class Replanner:
         pressing = self.is_urgent(now) and touched[tree.root]
         full = not self._running and (pending.everyone or not self.is_large or bool(pressing))
         loosened = tree.above(np.array(list(pending.loosened), dtype=np.int64))
+        snapshot = self.snapshot(now, shallow=at_once)
+        stirred = self._stirred(snapshot, touched, loosened) if full else None
+        if stirred is not None:
+            full, touched = False, stirred
+        coupled = stirred is not None and snapshot.flattens
         proof, unsettled = None, self._unsettled | touched | loosened
         if full and self._proof and self.is_large and not pressing and now < pending.afresh_ms:
             proof = self._proof.beside(unsettled)
         self._unsettled, afresh = unsettled & (not full), full and proof is None
-        job = Job(self.snapshot(now, shallow=at_once), full, touched, loosened, failure, proof)
+        job = Job(snapshot, full, touched, loosened, failure, proof)
         energy.clear_drift(table, table.live() if afresh else table.dirty)
         pending.hand_over(full=full, afresh=afresh)
         self._urgent = False
         if not full and self._is_crowd(touched):
             self.reconsider_everyone(now)
-        elif pending.changes > _CHANGED_SHARE * table.sessions:
+        elif coupled or pending.changes > _CHANGED_SHARE * table.sessions:
             pending.review_by(self._next_full_ms)
             pending.tick(now)
         elif pending.changes:
@@ -180,6 +185,17 @@ class Replanner:
         too_soon = proposal.same_until_ms < stepped + SHORTEST_STEP_MS
         if self._settings.reaction_ms:
             table.revise(proposal.rows[meanwhile & too_soon])
+
+    def _stirred(self, snapshot: Snapshot, touched: Flags, loosened: Flags) -> Flags | None:
+        """The nodes to plan whole in a small fleet, or None if no circuit can be left alone."""
+        table, tree = self._table, self._signals.tree
+        if self._pending.everyone or self.is_large or self.latest.failure:
+            return None
+        tops = tree.top[np.append(table.node[table.dirty], (touched | loosened).nonzero()[0])]
+        stirred = touched.copy()
+        stirred[tops[tops >= 0]] = True
+        calm = (tree.under_limit & ~tree.below(stirred))[table.node] & table.live()
+        return stirred if calm.any() and snapshot.has_plain_aim else None
 
     def _is_crowd(self, touched: Flags) -> bool:
         """Whether more devices have had their room changed than a small job takes on."""

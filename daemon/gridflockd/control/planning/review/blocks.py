@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gridflockd.control.base.curves import Flags, Pieces
-from gridflockd.control.planning.margins import tie_break
 from gridflockd.control.planning.proposal import Proposal, propose
 from gridflockd.control.planning.review.proof import is_separable
 from gridflockd.control.planning.selection import Selection
@@ -17,10 +16,9 @@ DEVICES_PER_BLOCK = 50_000
 
 def blocks_of(snapshot: Snapshot, movable: Flags) -> list[Flags]:
     """Sets of whole circuits. Only one, unless no device's plan depends on another circuit's."""
-    settings, tree = snapshot.settings, snapshot.conditions.tree
+    tree = snapshot.conditions.tree
     count = np.count_nonzero(movable) // DEVICES_PER_BLOCK
-    flattens = (settings.tie_break or tie_break(settings)) == "flattest"
-    if count < 2 or flattens or tree.limited[tree.root] or not is_separable(snapshot):
+    if count < 2 or snapshot.flattens or tree.limited[tree.root] or not is_separable(snapshot):
         return [movable]
     top = tree.top[snapshot.table.node]
     block = np.where(top >= 0, top * count // tree.size, np.arange(len(top)) * count // len(top))

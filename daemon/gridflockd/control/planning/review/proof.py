@@ -63,14 +63,7 @@ class Proof:
 
 def is_separable(snapshot: Snapshot) -> bool:
     """Whether nothing but limits ties one device's best plan to another's."""
-    settings, conditions = snapshot.settings, snapshot.conditions
-    if conditions.objective is None or settings.needs_whole_slots:
-        return False
-    if snapshot.table.has_batteries and snapshot.table.discharge_milliwatt.any():
-        return False
-    if conditions.bills is not None or conditions.target_kw is not None:
-        return False
-    return conditions.export_price is None or bool((conditions.demand_kw >= 0).all())
+    return snapshot.conditions.objective is not None and snapshot.has_plain_aim
 
 
 def size_of(fleet_kw: Floats, edges_ms: Ints, price: Floats) -> float:
