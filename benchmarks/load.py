@@ -29,6 +29,7 @@ from benchmarks.load_fleet import (
     depot_car,
     memory_mb,
     price,
+    processor_s,
     wait_until_quiet,
 )
 from tests.support.daemon import DaemonProcess, stamp
@@ -137,7 +138,7 @@ def hold(fleet: Fleet, daemon: DaemonProcess, devices: int, seconds: int, label:
     registered_at: dict[str, float] = {}
     # Few enough devices report that most do so twice, which is when a reading counts.
     reporting = min(devices, READINGS_PER_SECOND * seconds // 2)
-    stop = threading.Event()
+    stop, used_s = threading.Event(), processor_s(daemon.process.pid)
     with ThreadPoolExecutor(1) as pool:
         timing = pool.submit(time_status, daemon, stop)
         try:
@@ -159,11 +160,13 @@ def hold(fleet: Fleet, daemon: DaemonProcess, devices: int, seconds: int, label:
         finally:
             stop.set()
     waits = [heard[name] - at for name, at in registered_at.items()]
+    cores = (processor_s(daemon.process.pid) - used_s) / seconds
     status_ms = 1000 * np.array(timing.result())
     return (
         f"99% have a setpoint in {np.percentile(waits, 99):.2f} s; status in"
         f" {np.median(status_ms):.0f} ms (median), {np.percentile(status_ms, 99):.0f} ms (99%),"
-        f" {status_ms.max():.0f} ms (worst); {memory_mb(daemon.process.pid):,.0f} MB"
+        f" {status_ms.max():.0f} ms (worst); {memory_mb(daemon.process.pid):,.0f} MB;"
+        f" {cores:.2f} s of processor time for each second of load"
     )
 
 

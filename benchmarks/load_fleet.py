@@ -6,6 +6,7 @@ enough MQTT 3.1.1 to publish at QoS 1 and to listen at QoS 0.
 
 import itertools
 import math
+import os
 import random
 import socket
 import struct
@@ -72,6 +73,11 @@ def memory_mb(pid: int, field: str = "VmHWM") -> float:
     """Resident memory: its peak, or with VmRSS its present size."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def processor_s(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def wait_until_quiet(daemon: DaemonProcess) -> None:
