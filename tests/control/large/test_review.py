@@ -205,3 +205,16 @@ def test_a_plan_in_blocks_is_the_plan_in_one(name, monkeypatch):
     assert load_kw @ whole.price == pytest.approx(whole.planned_kw(0) @ whole.price, rel=1e-3)
     assert [each["fleet_kw"] for each in shown[:SLOTS]] == pytest.approx(load_kw, abs=3)
     parted.rig.audit_configured_limits()
+
+
+def test_a_first_reading_plans_only_a_car_that_would_miss_its_new_margin():
+    rig = Rig(replan_all_devices=1, departure_margin_minutes="auto", valid_minutes=1440)
+    rig.prices(3, 2, 1, 3, 3, 3)
+    rig.register("early", 6, 11, 11)
+    rig.register("late", 3, 11, 11)
+    rig.settle()
+    rig.meter("early", 0)
+    assert not rig.controller.needs_plan
+    rig.meter("late", 0)
+    assert rig.settle() == ["late"]
+    assert rig.schedule("late")[-1][1] == pytest.approx(2.6, abs=0.01)

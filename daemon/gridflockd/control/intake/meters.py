@@ -11,6 +11,7 @@ from gridflockd.control.intake import readings
 from gridflockd.control.intake.batteries import Batteries
 from gridflockd.control.intake.clocks import FUTURE_MS, TIMELY_MS, taken_ms
 from gridflockd.control.planning import adoption
+from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.setpoints.queue import SetpointQueue
 
 _OLD_MS = HOUR_MS
@@ -67,7 +68,9 @@ class Meters:
         else:
             readings.take_first(table, row, reading, at, now)
             automatic = self._settings.departure_margin_minutes == "auto"
-            if table.soc_gap_kwh[row] or (automatic and table.slowness[row]):
+            if table.soc_gap_kwh[row] or (
+                automatic and table.slowness[row] and not self._can_stay(row)
+            ):
                 self._pending.device_changed(row)
         return now - at <= TIMELY_MS
 
@@ -98,6 +101,15 @@ class Meters:
     def step_back(self, rows: Ints, before: int, now: int) -> None:
         self._table.read_ms[rows] = set_back(self._table.read_ms[rows], before - now)
         self.give_grace(now)
+
+    def _can_stay(self, row: int) -> bool:
+        """A large fleet keeps a plan that is already over by the margin that a meter brings."""
+        table, settings = self._table, self._settings
+        if table.sessions <= settings.replan_all_devices:
+            return False
+        plan = table.pieces.load_one(table.target.item(row))
+        due_ms = table.departure_ms[row] - margin_ms(settings, table, np.array([row])).item()
+        return bool(plan and plan[-1][1] <= due_ms)
 
     def _hear(self, row: int, gap: int | None, now: int) -> None:
         table = self._table
