@@ -218,3 +218,18 @@ def test_a_first_reading_plans_only_a_car_that_would_miss_its_new_margin():
     rig.meter("late", 0)
     assert rig.settle() == ["late"]
     assert rig.schedule("late")[-1][1] == pytest.approx(2.6, abs=0.01)
+
+
+def test_a_new_device_does_not_wait_for_a_review():
+    night = Night("depots")
+    rig = night.rig
+    rig.drift(rig.start + 900)
+    night.register("new", 0)
+    review, beside = rig.controller.snapshot(rig.now), rig.controller.snapshot(rig.now)
+    rig.controller.adopt(beside.solve(), rig.now)
+    rig.publish()
+    assert review.full
+    assert rig.planned_kwh("new") == pytest.approx(night.wishes["new"][1], abs=MINUTE_KWH)
+    rig.controller.adopt(review.solve(), rig.now)
+    rig.settle()
+    rig.audit_configured_limits()

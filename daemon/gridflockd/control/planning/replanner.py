@@ -8,6 +8,7 @@ import numpy as np
 from gridflockd.control.base.curves import HOUR_MS, Flags, Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import charge, energy
+from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.fleet.history import History
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
@@ -132,6 +133,11 @@ class Replanner:
         job = Job(snapshot, full, touched, loosened, failure, proof)
         energy.clear_drift(table, table.live() if afresh else table.dirty)
         pending.hand_over(full=full, afresh=afresh)
+        if full and self.is_large and not at_once:
+            # New devices do not wait for this job: if they are few, one beside it takes them too.
+            new = (table.stage == UNPLANNED).nonzero()[0]
+            if len(new) <= self._settings.replan_all_devices:
+                pending.devices_changed(new)
         self._urgent = False
         if not full and self._is_crowd(touched):
             self.reconsider_everyone(now)
