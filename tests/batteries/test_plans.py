@@ -107,6 +107,14 @@ def test_a_car_stores_its_reserve_at_once_and_keeps_it():
         assert car.stored_kwh >= 33.5 - 0.1
 
 
+def test_a_car_below_its_floor_is_charged_back_at_once():
+    yard = Yard({"departure_margin_minutes": 0}, **SLOWLY)
+    yard.signal("price", [0.3, 0.29, 0.28, 0.27, 0.26, 0.25])
+    fields = {"min_soc_percent": 30, "target_soc_percent": 50, "wear_per_kwh": 0.1}
+    yard.battery("car", 60, 20, 6, stay_h=6, **fields)
+    assert yard.run(HOUR + 600) == pytest.approx([6] * 12 + [0] * 2, abs=0.01)
+
+
 def test_a_car_that_needs_its_whole_stay_never_discharges():
     yard = Yard({"departure_margin_minutes": 0}, **SLOWLY)
     yard.signal("price", [9, 0.1, 0.1])

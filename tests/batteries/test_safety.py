@@ -155,6 +155,17 @@ def test_a_battery_covers_other_demand_that_is_above_the_limit():
     assert yard.run(60)[-1] == pytest.approx(10, abs=0.01)
 
 
+@pytest.mark.parametrize("site", [None, "home"])
+def test_a_battery_takes_up_a_surplus_that_is_above_the_export_limit(site):
+    limit = {"export_limit_kw": 5}
+    yard = Yard({"horizon_hours": 2} | ({"sites": {site: limit}} if site else limit), site=site)
+    yard.signal("price", [0.9, 0.1, 0.1, 0.1])
+    yard.other_kw = -8
+    yard.send(f"sites/{site}/meter" if site else "signals/meter", {"power_kw": -8})
+    yard.battery("store", 40, 50, 10, efficiency=0.9)
+    assert yard.run(10) == pytest.approx([-5, -5], abs=0.01)
+
+
 def test_only_a_device_that_can_discharge_sees_a_negative_number():
     yard = Yard({"departure_margin_minutes": 0})
     yard.signal("price", [0.9, 0.1, 0.1, 0.1, 0.1, 0.1])

@@ -39,6 +39,9 @@ def _summary(view: dict[str, Any]) -> "Table":
     power = f"{amount(view['setpoint_kw'], 'kW')} planned"
     if view["measured_kw"] is not None:
         power += f", {amount(view['measured_kw'], 'kW')} measured"
+    if batteries := view.get("batteries"):
+        stored = f"{amount(batteries['stored_kwh'])} of {amount(batteries['capacity_kwh'], 'kWh')}"
+        power += f"; batteries hold {stored}"
     room = f"{amount(view['up_kw'], 'kW')} up, {amount(view['down_kw'], 'kW')} down"
     off_kwh, target = view.get("target_deviation_kwh"), None
     if off_kwh is not None:

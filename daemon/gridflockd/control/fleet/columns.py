@@ -141,7 +141,7 @@ class Columns:
     # The meter.
     read_ms: Ints = _meter(0, STORED | RESET | COPIED)
     """When its last reading was taken, on our clock."""
-    cadence_ms: Ints = _meter(0, STORED | RESET)
+    cadence_ms: Ints = _meter(0, STORED | RESET | BATTERY)
     quiet_ms: Ints = _meter(FOREVER, RESET)
     """When the device will count as silent."""
 

@@ -242,7 +242,8 @@ class Sessions:
             readings.forget_charge(table, row)
         if checked.target_soc_percent < 0 or charge.is_stationary(table, row):
             return checked
-        return checked._replace(energy_kwh=checked.energy_kwh + table.soc_stored_kwh.item(row))
+        energy_kwh = checked.energy_kwh + table.soc_stored_kwh.item(row)
+        return checked._replace(energy_kwh=max(energy_kwh, 0.0))
 
     def _in_force(self, row: int) -> CheckedRegistration:
         table = self._table

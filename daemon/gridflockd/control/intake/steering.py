@@ -46,6 +46,7 @@ class Steering:
         self._pending = pending
         self._exports = Exports(settings, table, signals)
         self._guarded = signals.tree.below(self._exports.limited)
+        self._started = False
         self._rest_kw: dict[int, float] = {}
         self._stirred = np.ones(signals.tree.size, dtype=bool)
 
@@ -89,6 +90,10 @@ class Steering:
     def tick(self, now: int) -> None:
         if now < self.due_ms:
             return
+        if not self._started:  # Meters were not followed while there was no battery.
+            self._started = True
+            for node in self._meters.of.keys() - self._rest_kw.keys():
+                self.meter_read(node, now)
         if now >= self._exports.due_ms:
             self._stirred |= self._guarded | self._signals.tree.has_lines
             self._exports.due_ms = FOREVER

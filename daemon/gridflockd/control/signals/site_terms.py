@@ -40,8 +40,11 @@ def site_terms(
 
 
 def export_room_kw(limit_kw: float | None, unseen_kw: Floats) -> Floats | None:
-    """A limit on export, for a scheduler that does not count this load under it."""
-    return None if limit_kw is None else np.maximum(limit_kw + unseen_kw, 0)
+    """A limit on export, for a scheduler that does not count this load under it.
+
+    Below zero, it asks batteries to take up the surplus that is too much.
+    """
+    return None if limit_kw is None else limit_kw + unseen_kw
 
 
 def _tariff(settings: Settings, bills: Bills, node: int) -> Terms:

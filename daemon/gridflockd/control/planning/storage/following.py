@@ -1,8 +1,11 @@
 """Which batteries follow their main meter between plans.
 
 Where an export earns less than an import costs, the bill bends at zero. A battery that the plan
-has put at that bend stays on it. One that works towards it stops there at the latest.
+has put at that bend stays on it. One that works towards it stops there at the latest. A car
+only ever discharges less than planned, so following never costs it its target.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +26,8 @@ def following(rounds: Rounds, rows: Ints, signed: Pieces, load: Pieces) -> Follo
     planned, until = signed.at(now, len(rows)), np.zeros(len(rows), dtype=np.int64)
     meter = tree.nearest(~np.isnan(conditions.mains_kw))[table.node[rows]]
     planned *= (meter >= 0) & np.isfinite(conditions.mains_kw[meter])
+    stationary = charge.is_stationary(table, rows)
+    planned *= stationary | (planned < 0)
     if conditions.target_kw is not None and not np.isnan(conditions.target_kw[0]):
         planned[:] = 0
     if not planned.any():
@@ -36,16 +41,11 @@ def following(rounds: Rounds, rows: Ints, signed: Pieces, load: Pieces) -> Follo
     peaks = np.array([bool(each.peak_price) for each in snapshot.settings.connections])
     free = ~np.isnan(price) & ~tree.below(peaks)[table.node[rows]] & ~_pressed(rounds, rows, load)
     rating = np.where(planned > 0, table.rated_milliwatt[rows], table.discharge_milliwatt[rows])
-    same_way = Pieces(
-        signed.owner,
-        signed.start,
-        signed.end,
-        np.sign(signed.power) * np.sign(planned)[signed.owner],
-    )
+    same_way = replace(signed, power=np.sign(signed.power) * np.sign(planned)[signed.owner])
     run = unbroken(same_way[same_way.power > 0], now, 0 * planned + 1)
     slot = to_ms(snapshot.settings.slot_s)
     until[run.owner] = np.minimum(run.end, (now // slot + 1) * slot)
-    return Following(planned, np.where(at_zero | free, rating, abs(planned)), until)
+    return Following(planned, np.where((at_zero | free) & stationary, rating, abs(planned)), until)
 
 
 def _planned_grid_kw(rounds: Rounds, rows: Ints, load: Pieces) -> Floats:

@@ -25,6 +25,7 @@ from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.storage.terms import (
+    floor_kwh,
     may_cycle,
     signed_pieces,
     storage_of,
@@ -123,6 +124,7 @@ def plan_jointly(snapshot: Snapshot, leftover: Leftover, room: Curve, method: st
     stationary, cycling = charge.is_stationary(table, rows), may_cycle(snapshot, rows)
     known = stationary & ~np.isnan(table.stored_kwh[rows])
     unproven = ~table.dependable[rows] & tree.under_limit[table.node[rows]]
+    low = charge.stored_kwh(table, rows, snapshot.now) < floor_kwh(snapshot, rows)
     for calls_left in reversed(range(_MOST_CALLS)):
         cycling &= calls_left > 0
         cars, chosen = ~stationary & ~cycling, (known & ~unproven) | cycling
@@ -130,7 +132,9 @@ def plan_jointly(snapshot: Snapshot, leftover: Leftover, room: Curve, method: st
         rounds, stages = prepare(without_plans(snapshot, rows[~cars]), own, method)
         joint, short = _solve(rounds, stages, rows, cars, chosen, room)
         feeds = joint.signed[joint.signed.power < 0].counts(len(rows)) > 0
-        if not (giving_way := cycling & (short | ~feeds | (unproven & joint.leaning))).any():
+        if not (
+            giving_way := cycling & (short | ~(feeds | low) | (unproven & joint.leaning))
+        ).any():
             break
         cycling &= ~giving_way
     return _afterwards(joint, rows, known & unproven, room)

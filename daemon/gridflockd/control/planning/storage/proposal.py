@@ -42,11 +42,11 @@ from gridflockd.control.planning.storage.joint import (
     support_of,
 )
 from gridflockd.control.planning.storage.plans import BatteryPlans
+from gridflockd.control.setpoints.exports import LONGEST_GAP_MS, patience_ms
 from gridflockd.control.setpoints.validity import expiry_ms
 
 Planner = Callable[[Snapshot, Leftover, str], Proposal]
 
-_CONFIRMED_IN_MS = 30_000
 _NEAR_MINIMUM = 0.999
 _COMPILING = "compiling the solver for batteries; meanwhile none discharges"
 
@@ -127,11 +127,13 @@ def _shaped(snapshot: Snapshot, leftover: Leftover, joint: Joint, room: Curve) -
 
 def _started_first(snapshot: Snapshot, rows: Ints, joint: Joint) -> Pieces:
     """A discharge that cars wait for begins early enough to be confirmed when they need it."""
-    signed, lead_ms = joint.signed, snapshot.settings.reaction_ms + _CONFIRMED_IN_MS
+    signed = joint.signed
     feed = -signed[signed.power < 0]
     connections = snapshot.table.connections(snapshot.conditions.tree, rows)
     if not len(needed := feed[connections.meet(feed, joint.excess)]):
         return signed
+    gap_ms = min(int(snapshot.table.cadence_ms[rows[needed.owner]].max()), LONGEST_GAP_MS)
+    lead_ms = snapshot.settings.reaction_ms + patience_ms(gap_ms)
     early = lingering(
         replace(needed, start=needed.start - lead_ms, end=needed.end - lead_ms), lead_ms
     )

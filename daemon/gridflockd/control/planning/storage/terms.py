@@ -35,6 +35,9 @@ _LAST = -1e9
 _LEAST_WEAR = 1e-4
 """As a share of the price, so that a battery without losses does not cycle for nothing."""
 _RATHER_USED = 0.999
+"""Covering a load at the usual price is a little better than keeping the energy."""
+_NEAR_FLOOR = 0.005
+_NEAR_RESERVE_KWH = 0.05
 _LEAST_AUTO_MARGIN_MS = to_ms(1800)
 _HANDOVERS_MS = to_ms(300)
 
@@ -53,10 +56,20 @@ def deadline_ms(snapshot: Snapshot, rows: Ints) -> Ints:
 def may_cycle(snapshot: Snapshot, rows: Ints) -> Flags:
     """The bidirectional cars that have their reserve, one window, and time to spare."""
     table, now = snapshot.table, snapshot.now
-    stocked = charge.stored_kwh(table, rows, now) >= charge.reserve_kwh(table, rows) - 0.05
+    stocked = (
+        charge.stored_kwh(table, rows, now) >= charge.reserve_kwh(table, rows) - _NEAR_RESERVE_KWH
+    )
     in_time = deadline_ms(snapshot, rows) > np.maximum(table.arrival_ms[rows], now)
     car = (table.discharge_milliwatt[rows] > 0) & ~charge.is_stationary(table, rows)
     return np.asarray(car & stocked & in_time & (table.windows[rows] == 0))
+
+
+def floor_kwh(snapshot: Snapshot, rows: Ints) -> Floats:
+    """A battery that is only just below its floor is not charged back for that."""
+    table = snapshot.table
+    floor, stored = charge.floor_kwh(table, rows), charge.stored_kwh(table, rows, snapshot.now)
+    near = floor - stored < _NEAR_FLOOR * table.capacity_kwh[rows]
+    return np.where(near, np.minimum(floor, stored), floor)
 
 
 def prices(conditions: Conditions, nodes: Ints) -> tuple[Floats, Floats]:
@@ -81,7 +94,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
     table, now, tree = snapshot.table, snapshot.now, conditions.tree
     nodes, stationary = table.node[rows], charge.is_stationary(table, rows)
     stored, capacity = charge.stored_kwh(table, rows, now), table.capacity_kwh[rows]
-    floor, efficiency = charge.floor_kwh(table, rows), table.efficiency[rows]
+    floor, efficiency = floor_kwh(snapshot, rows), table.efficiency[rows]
     price, export_price = prices(conditions, nodes)
     cost, earning = (_usual(each, conditions.edges_ms) for each in (price, export_price))
     wear = table.wear_per_kwh[rows] + _LEAST_WEAR * np.nan_to_num(abs(price).mean(axis=1))
@@ -95,7 +108,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
         arrival_h=np.maximum(table.arrival_ms[rows] - now, 0) / HOUR_MS,
         departure_h=np.where(stationary, np.inf, (deadline_ms(snapshot, rows) - now) / HOUR_MS),
         stored_kwh=stored,
-        min_kwh=np.where(floor - stored < capacity / 200, np.minimum(floor, stored), floor),
+        min_kwh=floor,
         max_kwh=capacity,
         target_kwh=np.where(unaimed, half_or_more, charge.target_kwh(table, rows)),
         charge_kw=table.rated_milliwatt[rows] / KW,
