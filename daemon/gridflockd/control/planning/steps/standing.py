@@ -100,6 +100,6 @@ def _is_as_flat(rounds: Rounds, mixed: Pieces, new: Pieces) -> bool:
     hours, new_kw = np.diff(edges) / HOUR_MS, new.mean_kw(edges)
     moved_kw = mixed.mean_kw(edges) - new_kw
     total_kw = rounds.conditions.demand_kw + rounds.expected_kw + new_kw
-    level_kw = (total_kw * new_kw) @ hours / max(new_kw @ hours, NEGLIGIBLE_KWH)
+    level_kw = (total_kw * new_kw) @ hours / max(float(new_kw @ hours), NEGLIGIBLE_KWH)
     excess = (moved_kw * (2 * (total_kw - level_kw) + moved_kw)) @ hours
     return bool(excess <= _SAME_SQUARES * np.square(new_kw) @ hours)
