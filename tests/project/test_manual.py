@@ -146,3 +146,9 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_source_names_only_pages_that_exist():
+    sources = [*ROOT.glob("[bdt]*/**/*.py"), *ROOT.glob("deploy/*.yml")]
+    named = {name for path in sources for name in re.findall(r"docs/[\w/-]+\.md", path.read_text())}
+    assert named and [name for name in named if not (ROOT / name).is_file()] == []

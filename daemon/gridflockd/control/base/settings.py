@@ -79,7 +79,7 @@ class GatewaySettings(Table):
 
 
 class Settings(Connection):
-    """Everything that shapes a plan. docs/controller.md explains each setting."""
+    """Everything that shapes a plan. docs/reference/settings.md explains each setting."""
 
     slot_minutes: Annotated[int, Field(ge=1, le=1440)] = 15
     horizon_hours: Annotated[float, Field(gt=0, le=24 * 14)] = 24.0
