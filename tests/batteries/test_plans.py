@@ -4,8 +4,6 @@ import pytest
 
 from batteries.yard import HOUR, START, Yard
 from gridflockd.control.base.times import format_time
-from gridflockd.control.controller import Controller
-from gridflockd.protocol.router import Router
 
 DAY = 24 * HOUR
 SLOWLY = {"step_s": 300, "reading_s": 300}
@@ -144,16 +142,15 @@ def test_constraints_flexibility_and_the_target_count_a_battery(limit):
 
 def test_a_battery_is_as_it_was_after_a_restart():
     yard = Yard({"limit_kw": 20}, **SLOWLY)
-    old = yard.daemon._controller = Controller(yard.daemon._controller.settings)
-    yard.daemon._router = Router(old)
+    yard.restart()
     yard.signal("price", [0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
     battery = yard.battery("store", 10, 90, 5, min_soc_percent=10, wear_per_kwh=0.01)
     yard.run(900)
-    new = Controller(old.settings)
-    new.restore(old.take_changes())
+    before = yard.view("store")
+    yard.restart()
     for field in ("power_kw", "schedule", "soc_percent", "departure"):
-        assert new.views.device("store", yard.now)[field] == yard.view("store")[field]
-    yard.daemon._controller, yard.daemon._router, battery.reports = new, Router(new), False
+        assert yard.view("store")[field] == before[field]
+    battery.reports = False
     assert yard.run(300) == [-5]
 
 

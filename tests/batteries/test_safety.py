@@ -11,11 +11,13 @@ READING_S, REACTION_S, STEP_S = 10, 15, 5
 GRACE_S = READING_S + REACTION_S + STEP_S
 
 
-def depot(seed=0, *, main_meter=False, **site):
+def depot(seed=0, *, main_meter=False, durable=False, **site):
     """Four cars that need twice what the connection of 20 kW gives, and a battery."""
     chance = random.Random(seed)
     settings = {"sites": {"depot": {"limit_kw": 20} | site}, "departure_margin_minutes": 0}
     yard = Yard(settings | {"horizon_hours": 2}, site="depot", main_meter=main_meter)
+    if durable:
+        yard.restart()
     yard.signal("price", [0.3] * 4)
     battery = yard.battery("store", 60, 80, 25, delay_s=chance.choice([0, 5, 10]), efficiency=0.95)
     for number in range(4):
@@ -86,6 +88,28 @@ def test_the_discharge_stops_last():
     yard.run(100)
     assert battery.power_kw >= 0
     assert yard.longest_beyond_s(-100, 20) == 0
+
+
+@pytest.mark.parametrize("upset", ["restart", "failure", "stopgap", "clock", "unregister"])
+def test_the_limit_holds_when_the_daemon_is_upset_while_cars_lean(upset):
+    yard, battery = depot(5, durable=True)
+    yard.run(200)
+    assert cars_kw(yard) > 30
+    controller = yard.daemon._controller
+    match upset:
+        case "restart":
+            yard.restart()
+        case "failure" | "stopgap":
+            yard.register("store", capacity_kwh=61, power_kw=25, discharge_kw=25)
+            job = controller.snapshot(yard.now)
+            controller.adopt(job.solve("fallback" if upset == "failure" else upset), yard.now)
+        case "clock":
+            yard.now -= 60
+        case "unregister":
+            yard.send("devices/store/unregister", {})
+            battery.reports = False
+    yard.run(200)
+    assert yard.longest_beyond_s(-100, 20) <= (REACTION_S if upset == "unregister" else 0)
 
 
 def test_schedules_keep_the_limit_without_the_daemon_and_expiry_powers_without_the_battery():

@@ -8,6 +8,8 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from gridflockd.control.base.times import format_time
+from gridflockd.control.controller import Controller
+from gridflockd.protocol.router import Router
 from gridflockd.simulation import Simulation
 
 START = 1_777_852_800.0
@@ -110,6 +112,14 @@ class Yard:
             spell = 0 if low_kw - 0.01 <= power <= high_kw + 0.01 else spell + self.step_s
             longest = max(longest, spell)
         return longest
+
+    def restart(self):
+        """With a controller that stores its state, and takes over what the last one has stored."""
+        old = self.daemon._controller
+        new = self.daemon._controller = Controller(old.settings)
+        new.restore(old.take_changes())
+        new.republish_all(self.now)
+        self.daemon._router = Router(new)
 
     def view(self, name):
         return self.daemon._controller.views.device(name, self.now)
