@@ -72,12 +72,15 @@ def bill_rows(bills: Mapping[str, Bill]) -> list[list[str]]:
 def bill_verdict(bills: Mapping[str, Bill]) -> str:
     before, after, saved = bills["without"], bills["with"], saving(bills)
     if saved is None:
-        return f"Batteries take the peak from {before.peak_kw:,.1f} to {after.peak_kw:,.1f} kW."
-    words = f"Batteries make the bill {abs(saved):,.2f} {'higher' if saved < 0 else 'lower'}"
+        words = f"Batteries take the peak from {before.peak_kw:,.1f} to {after.peak_kw:,.1f} kW"
+    else:
+        words = f"Batteries make the bill {abs(saved):,.2f} {'higher' if saved < 0 else 'lower'}"
     if (more_kwh := before.shortfall_kwh - after.shortfall_kwh) >= 0.05:
         return f"{words}, with {more_kwh:,.1f} kWh more for the cars."
     best = saving(bills, "hindsight_") if "hindsight_with" in bills else None
-    return words + (f", {saved / best:.1%} of what hindsight saves." if best and best > 0 else ".")
+    return words + (
+        f", {saved / best:.1%} of what hindsight saves." if saved and best and best > 0 else "."
+    )
 
 
 def bill(case: Case, charging: Charging, storing: Storing = NO_STORING) -> Bill:

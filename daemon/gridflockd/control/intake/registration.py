@@ -75,6 +75,14 @@ def check_registration(
     )
 
 
+def _check_ceiling(field: str, power_kw: float, settings: Settings) -> None:
+    if power_kw > settings.max_power_kw:
+        raise Rejected(
+            f"{field}: {power_kw:g} is above the ceiling of {settings.max_power_kw:g} kW "
+            f"(max_power_kw); if it is in watts, send {power_kw / 1000:g}"
+        )
+
+
 def _is_stationary(registration: Registration) -> bool:
     return registration.windows[-1][1] >= LATEST_S
 
@@ -83,11 +91,7 @@ def _check_battery(registration: Registration, settings: Settings) -> None:
     discharge_kw, target = registration.discharge_kw, registration.target_soc_percent
     if not discharge_kw >= 0.001:
         raise Rejected("discharge_kw: must be 0, or at least 0.001")
-    if discharge_kw > settings.max_power_kw:
-        raise Rejected(
-            f"discharge_kw: {discharge_kw:g} is above the ceiling of {settings.max_power_kw:g} kW "
-            f"(max_power_kw); if it is in watts, send {discharge_kw / 1000:g}"
-        )
+    _check_ceiling("discharge_kw", discharge_kw, settings)
     if registration.min_power_kw > discharge_kw:
         raise Rejected(f"min_power_kw: must not be above discharge_kw ({discharge_kw:g})")
     if registration.capacity_kwh is None:
@@ -150,11 +154,7 @@ def _check_amounts(registration: Registration, energy_kwh: float, settings: Sett
     power_kw = registration.power_kw
     if not power_kw >= 0.001:
         raise Rejected("power_kw: must be at least 0.001")
-    if power_kw > settings.max_power_kw:
-        raise Rejected(
-            f"power_kw: {power_kw:g} is above the ceiling of {settings.max_power_kw:g} kW "
-            f"(max_power_kw); if it is in watts, send {power_kw / 1000:g}"
-        )
+    _check_ceiling("power_kw", power_kw, settings)
     if not energy_kwh >= 0:
         raise Rejected("energy_kwh: must not be negative")
     if energy_kwh > settings.max_energy_kwh:
