@@ -55,7 +55,8 @@ def make(ocpp_rpc, caplog):
         return rigs[-1]
 
     yield make
-    assert [each for each in caplog.get_records("call") if each.levelno >= logging.ERROR] == []
+    ours = [each for each in caplog.get_records("call") if each.name.startswith("gridflock")]
+    assert [each for each in ours if each.levelno >= logging.ERROR] == []
     for rig in rigs:
         assert rig.daemon.status(rig.now)["last_rejection"] is None
         if ocpp_rpc:

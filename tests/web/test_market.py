@@ -57,12 +57,12 @@ def test_queries_that_hang_hold_up_nothing_and_too_many_are_refused(tmp_path, mo
         running.append(True)
         return {"released": release.wait(DEADLINE_S)}
 
-    monkeypatch.setattr(market, "_flexibility", hang)
     with (
         DaemonThread(database=f"sqlite:///{tmp_path}/state.db") as daemon,
         Devices(daemon.mqtt_port) as devices,
         ThreadPoolExecutor(queries.MOST_WAITING + 1) as pool,
     ):
+        monkeypatch.setattr(daemon.daemon.controller.market, "flexibility", lambda *_: hang)
         asked = [
             pool.submit(daemon.get, "/api/v1/flexibility") for _ in range(queries.MOST_WAITING + 1)
         ]
