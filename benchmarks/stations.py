@@ -1,9 +1,10 @@
 """Many OCPP stations on one `gridflock run --ocpp`, on loopback, with SQLite and its own broker.
 
-python -m benchmarks.stations [--stations 5000] [--ramp 100] [--seconds 30] [--starts 10]
+python -m benchmarks.stations [--stations 5000] [--ramp 80] [--seconds 25] [--starts 10]
 
-`--ramp` stations a second connect and start a transaction. Then all report each minute, while
-`--starts` cars a second are replaced. The time is from sending a start to its planned profile.
+In the ramp-up, `--ramp` stations a second connect and start a transaction. In service, all report
+each minute while `--starts` cars a second are replaced. The time is from sending a start until the
+planned profile for that very transaction arrives. One that takes over 10 s counts as infinite.
 """
 
 import argparse
@@ -26,7 +27,8 @@ from tests.support.servers import free_port
 READING_S = 60
 PER_SITE = 50
 SITE_LIMIT_A = 400
-PATIENCE_S = 120
+PATIENCE_S = 10
+CONNECT_S = 60
 ON_TIME_S = 2
 
 
@@ -39,6 +41,7 @@ class Station:
         self._answers: asyncio.Queue[dict] = asyncio.Queue()
         self._turn = asyncio.Lock()
         self._profiled = asyncio.Event()
+        self._profile_for = None
         self._transaction = None
         self._watts = self._register_wh = 0.0
         self._since = time.time()
@@ -54,7 +57,6 @@ class Station:
         if self._transaction:
             ending, self._transaction = self._transaction, None
             await self.call("StopTransaction", transactionId=ending, **self._meter("meterStop"))
-        self._profiled.clear()
         began, self._watts = time.monotonic(), 0.0
         tag = f"card-{random.getrandbits(40):x}"
         answer = await self.call(
@@ -62,7 +64,10 @@ class Station:
         )
         self._transaction = answer["transactionId"]
         try:
-            await asyncio.wait_for(self._profiled.wait(), PATIENCE_S)
+            async with asyncio.timeout(began + PATIENCE_S - time.monotonic()):
+                while self._profile_for != self._transaction:
+                    self._profiled.clear()
+                    await self._profiled.wait()
         except TimeoutError:
             return float("inf")
         return time.monotonic() - began
@@ -98,6 +103,7 @@ class Station:
                 self._watts = (
                     690 * profile["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"]
                 )
+                self._profile_for = profile["transactionId"]
                 self._profiled.set()
             answer = {} if rest[0] == "GetConfiguration" else {"status": "Accepted"}
             await self._socket.send(orjson.dumps([3, name, answer]), True)
@@ -117,6 +123,8 @@ def cpu_s(pid: int) -> float:
 
 
 def describe(waits_s: list[float]) -> str:
+    if not waits_s:
+        return "none"
     median, most = np.quantile(waits_s, [0.5, 0.99], method="higher")
     on_time = np.mean(np.array(waits_s) <= ON_TIME_S)
     times = f"median {median:.2f} s, 99th percentile {most:.2f} s"
@@ -132,7 +140,7 @@ async def measure(daemon: DaemonProcess, url: str, options: argparse.Namespace) 
             "proxy": None,
             "ping_interval": None,
             "compression": None,
-            "open_timeout": PATIENCE_S,
+            "open_timeout": CONNECT_S,
         }
         station = Station(await connect(f"{url}/s{number}", subprotocols=["ocpp1.6"], **quiet))
         await station.call("BootNotification", chargePointVendor="Bench", chargePointModel="One")
@@ -144,7 +152,7 @@ async def measure(daemon: DaemonProcess, url: str, options: argparse.Namespace) 
     busy_s = cpu_s(pid)
     everyone = (switch_on(number) for number in range(options.stations))
     stations, first_s = zip(*await at_a_rate(everyone, options.ramp), strict=True)
-    print(f"Starts while connecting, {options.ramp:g} a second: {describe(first_s)}")
+    print(f"Starts in the ramp-up, {options.ramp:g} a second: {describe(first_s)}")
     each_ms = 1000 * (cpu_s(pid) - busy_s) / len(stations)
     print(f"Processor time to connect a station and start it: {each_ms:.1f} ms")
     await asyncio.sleep(5)
@@ -166,8 +174,8 @@ async def measure(daemon: DaemonProcess, url: str, options: argparse.Namespace) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stations", type=int, default=5000)
-    parser.add_argument("--seconds", type=float, default=30)
-    parser.add_argument("--ramp", type=float, default=100)
+    parser.add_argument("--seconds", type=float, default=25)
+    parser.add_argument("--ramp", type=float, default=80)
     parser.add_argument("--starts", type=float, default=10)
     options = parser.parse_args()
     random.seed(0)

@@ -6,6 +6,7 @@ setpoint <- batch <- handover and allowances <- queue <------- adoption
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -137,6 +138,10 @@ class Controller:
         moment = self._clock(now)
         if (row := self._sessions.find(device, gateway)) is not None:
             self._compliance.confirm(row, confirmation, moment)
+
+    def gathering_confirmations(self) -> AbstractContextManager[None]:
+        """Makes a run of calls of `confirm` cheap. No other call may come between them."""
+        return self._compliance.gathering()
 
     def wish(self, device: str, wish: Wish, now: float) -> str:
         return self._sessions.wish(device, wish, self._clock(now))

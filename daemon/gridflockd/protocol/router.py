@@ -111,9 +111,10 @@ class Router:
             if verb == "sync":
                 self._sync(gateway, now)
             elif payload:
-                for item in _items(payload):
-                    if ack := self._from_item(gateway, verb, item, now, retained=retained):
-                        acks.append(ack)
+                with self._controller.gathering_confirmations():
+                    for item in _items(payload):
+                        if ack := self._from_item(gateway, verb, item, now, retained=retained):
+                            acks.append(ack)
         except Rejected as refusal:
             acks.append({"id": None} | self._refuse(topic, refusal))
         if not _can_answer(gateway):

@@ -7,6 +7,7 @@ next saves, and stores nothing of that station.
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -149,21 +150,27 @@ def _spelt(row: dict[str, Any]) -> tuple[Any, ...]:
     return tuple(spell(value) if isinstance(value, str) else value for value in values)
 
 
-def _histories(connection: sa.Connection, tags: Collection[str]) -> dict[str, list[Stay]]:
-    """Each tag's latest finished transactions."""
-    found: dict[str, list[Stay]] = defaultdict(list)
-    if not tags:
-        return found
+@cache
+def _latest_finished() -> sa.Executable:
+    """Built once, since that takes longer than to run it."""
     row = transactions.c
     age = sa.func.row_number().over(partition_by=row.tag, order_by=row.ended_at.desc())
     finished = (
         sa.select(
             row.tag, row.started_at, row.ended_at, row.energy_kwh, row.slept, age.label("age")
         )
-        .where(row.tag.in_([spell(tag) for tag in tags]), row.ended_at.is_not(None))
+        .where(row.tag.in_(sa.bindparam("tags", expanding=True)), row.ended_at.is_not(None))
         .subquery()
     )
-    latest = sa.select(finished).where(finished.c.age <= HISTORY_ROWS)
-    for tag, started_at, ended_at, energy_kwh, slept, _ in connection.execute(latest):
+    return sa.select(finished).where(finished.c.age <= HISTORY_ROWS)
+
+
+def _histories(connection: sa.Connection, tags: Collection[str]) -> dict[str, list[Stay]]:
+    """Each tag's latest finished transactions."""
+    found: dict[str, list[Stay]] = defaultdict(list)
+    if not tags:
+        return found
+    latest = connection.execute(_latest_finished(), {"tags": [spell(tag) for tag in tags]})
+    for tag, started_at, ended_at, energy_kwh, slept, _ in latest:
         found[text.read(tag)].append((started_at, ended_at, energy_kwh, slept))
     return found

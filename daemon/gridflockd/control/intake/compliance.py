@@ -5,6 +5,8 @@ is also frozen, as a silent one is.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -45,6 +47,9 @@ class Compliance:
         self._queue = queue
         self._reactions = queue.reactions
         self._pending = pending
+        self._gathering = False
+        self._confirmed: list[int] = []
+        self._confirmed_ms = 0
 
     def judge(self, row: int, reading: Reading, last_ms: int, now: int) -> None:
         """The meters have taken in a live reading. The one before it was of `last_ms`."""
@@ -80,6 +85,16 @@ class Compliance:
         elif settled and _exceeds(drawn_milliwatt, most, _ABOVE) and now < stepped + _FRESH_MS:
             self._queue.mark(rows, now)
 
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Confirmations take effect together at the end, which costs about as much as one."""
+        self._gathering = True
+        try:
+            yield
+        finally:
+            self._gathering = False
+            self._settle()
+
     def confirm(self, row: int, confirmation: Confirmation, now: int) -> None:
         """Raises Rejected."""
         table, rows = self._table, np.array([row])
@@ -92,15 +107,24 @@ class Compliance:
                 )
             reserve = None if reserve_kw is None else np.array([math.ceil(reserve_kw * KW - 1e-3)])
             text = "".join(each if each.isprintable() else " " for each in fault)
+            self._settle()
             self._fail(rows, text[:_MOST_FAULT_CHARACTERS], reserve, now)
         elif sequence is None or sequence > table.sequence[row]:
             raise Rejected("sequence: is not that of a setpoint of this device")
         elif sequence == table.sequence[row]:
             faulted = table.faulted.item(row)
-            self._reactions.confirmed(rows, now)
-            self._queue.retry_waiting()
+            self._confirmed.append(row)
+            self._confirmed_ms = now
+            if faulted or not self._gathering:
+                self._settle()
             if faulted:
                 self._follows(rows, now)
+
+    def _settle(self) -> None:
+        if self._confirmed:
+            rows, self._confirmed = np.unique(self._confirmed), []
+            self._reactions.confirmed(rows, self._confirmed_ms)
+            self._queue.retry_waiting()
 
     def tick(self, now: int) -> None:
         """A setpoint that is not confirmed in time is a fault, and is sent again."""
