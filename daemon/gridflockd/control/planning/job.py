@@ -8,12 +8,14 @@ import numpy as np
 
 from gridflockd.control.base.curves import Flags, Ints
 from gridflockd.control.fleet.columns import UNPLANNED
+from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
 from gridflockd.control.planning.review.blocks import blocks_of, propose_in
 from gridflockd.control.planning.review.proof import Proof, is_separable
 from gridflockd.control.planning.review.review import Review
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.steps.standing import is_as_flat
 from gridflockd.control.planning.stopgap import STOPGAP, share_evenly
 from gridflockd.control.planning.storage.proposal import Planner, with_batteries, with_partners
 
@@ -81,7 +83,26 @@ class Job:
             proposal = self._plan(selection, chosen, method)
         if not self.full:
             return proposal, None
+        if proposal.served and snapshot.conditions.objective is None:
+            proposal = self._sparing(selection, proposal, method)
         return replace(proposal, excess=0.0), Proof.of(snapshot, proposal.summary)
+
+    def _sparing(self, selection: Selection, whole: Proposal, method: str) -> Proposal:
+        """Many plans are equally flat, and they do not mix. So the circuits that need a new one
+        are planned again around the others, and that is taken unless the whole is flatter."""
+        table, conditions = self.snapshot.table, self.snapshot.conditions
+        top = conditions.tree.top[table.node]
+        spared = np.isin(top, np.setdiff1d(whole.served, top[table.dirty]))
+        chosen = selection.movable & ~spared
+        if not (spared.any() and chosen.any()):
+            return whole
+        part, best = self._plan(selection, chosen, method), whole.summary
+        base_kw = conditions.demand_kw + best.expected_kw
+        flat = is_as_flat(best.edges_ms, base_kw, part.summary.fleet_kw, best.fleet_kw)
+        lack_kwh = (
+            part.shortfall_kwh.sum() - whole.shortfall_kwh[np.isin(whole.rows, part.rows)].sum()
+        )
+        return part if flat and lack_kwh <= NEGLIGIBLE_KWH else whole
 
     def _chosen(self, selection: Selection, method: str) -> Flags:
         if method == STOPGAP:  # A plan from before the start is better than its own.

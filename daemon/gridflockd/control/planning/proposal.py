@@ -33,7 +33,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
 from gridflockd.control.planning.standby import standby_offers
 from gridflockd.control.planning.steps.shaping import Shaping
-from gridflockd.control.planning.steps.standing import standing
+from gridflockd.control.planning.steps.standing import standing, stays_flat
 from gridflockd.control.planning.storage.plans import BatteryPlans
 from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.bills import Bills
@@ -76,6 +76,8 @@ class Proposal:
     shaping_price: Floats | float = 0.0
     excess: Floats | float = np.nan
     """What each plan adds to the fleet's gap, as money; NaN if that is not known."""
+    served: tuple[int, ...] = ()
+    """The circuits that get new schedules although the old ones serve their own cars as well."""
     batteries: BatteryPlans | None = None
     """Without this, none of the rows discharges."""
 
@@ -115,7 +117,8 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
     shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
     short = shortfall + lost_kwh > 0
-    stands = changed & standing(rounds, stages, result.pieces, new, changed, short)
+    served = standing(rounds, stages, result.pieces, new, changed, short)
+    stands = changed & served & stays_flat(rounds, new, served)
     changed &= ~stands
     if (table.stage[rows] == PLANNED).all() and is_as_good(old, new, needs, conditions):
         changed[:] = False
@@ -140,6 +143,7 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
         expiry_milliwatt=expiry_power(snapshot, leftover, needs),
         summary=summary_of(rounds, result, others_kw),
         review_ms=result.review_ms,
+        served=tuple(np.unique(conditions.tree.top[table.node[rows[served & changed]]]).tolist()),
         shaping_price=_shaping_price(conditions, result, new) if method != "fallback" else 0.0,
     )
 

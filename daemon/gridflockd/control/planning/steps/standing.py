@@ -28,7 +28,8 @@ def standing(
     """The cars of those circuits whose old schedules are as good as the new ones.
 
     `new` is the shaped `plan`, and leaves some `short`. What shaping costs is luck, so a gain must
-    be more than that. Whether the old ones still fit the limits is left to `check_fit`.
+    be more than that. Whether the old ones still fit the limits is left to
+    `check_fit`, and flatness to `stays_flat`.
     """
     snapshot, old, conditions = rounds.snapshot, rounds.old, rounds.conditions
     circuit = conditions.tree.top[snapshot.table.node[rounds.rows]] + 1
@@ -52,10 +53,25 @@ def standing(
         stands &= mean(old, price) - cost <= _SAME_COST * size + luck
     if not snapshot.flattens:
         hours = ((edges[:-1] + edges[1:]) / 2 - edges[0]) / HOUR_MS
-        return stands & (mean(old, hours) - mean(new, hours) <= _SAME_HOURS)
-    return stands & _is_as_flat(
-        rounds, Pieces.join(old[stands[old.owner]], new[~stands[new.owner]]), new
-    )
+        stands &= mean(old, hours) - mean(new, hours) <= _SAME_HOURS
+    return stands
+
+
+def stays_flat(rounds: Rounds, new: Pieces, stands: Flags) -> bool:
+    """Whether these old schedules go with the others' new ones, where the load is to be flat."""
+    if not (rounds.snapshot.flattens and stands.any()):
+        return True
+    edges, base_kw = rounds.conditions.edges_ms, rounds.conditions.demand_kw + rounds.expected_kw
+    mixed = Pieces.join(rounds.old[stands[rounds.old.owner]], new[~stands[new.owner]])
+    return is_as_flat(edges, base_kw, mixed.mean_kw(edges), new.mean_kw(edges))
+
+
+def is_as_flat(edges_ms: Ints, base_kw: Floats, fleet_kw: Floats, best_kw: Floats) -> bool:
+    """By the sum of squares, beside that of the cars' own load. Less energy is not flatter."""
+    hours, moved_kw, total_kw = np.diff(edges_ms) / HOUR_MS, fleet_kw - best_kw, base_kw + best_kw
+    level_kw = (total_kw * best_kw) @ hours / max(float(best_kw @ hours), NEGLIGIBLE_KWH)
+    excess = (moved_kw * (2 * (total_kw - level_kw) + moved_kw)) @ hours
+    return bool(excess <= _SAME_SQUARES * np.square(best_kw) @ hours)
 
 
 def _is_served(rounds: Rounds, stages: Stages, new: Pieces, short: Flags) -> Flags:
@@ -92,14 +108,3 @@ def _mean_by_energy(pieces: Pieces, edges: Ints, by_slot: Floats, owners: Ints) 
     size = int(owners.max()) + 1
     total = np.bincount(pieces.owner, spans * (pieces.power / KW), size) / HOUR_MS
     return (total / np.maximum(pieces.energy_kwh(size), NEGLIGIBLE_KWH))[owners]
-
-
-def _is_as_flat(rounds: Rounds, mixed: Pieces, new: Pieces) -> bool:
-    """By the sum of squares, beside that of the cars' own load. Less energy is not flatter."""
-    edges = rounds.conditions.edges_ms
-    hours, new_kw = np.diff(edges) / HOUR_MS, new.mean_kw(edges)
-    moved_kw = mixed.mean_kw(edges) - new_kw
-    total_kw = rounds.conditions.demand_kw + rounds.expected_kw + new_kw
-    level_kw = (total_kw * new_kw) @ hours / max(float(new_kw @ hours), NEGLIGIBLE_KWH)
-    excess = (moved_kw * (2 * (total_kw - level_kw) + moved_kw)) @ hours
-    return bool(excess <= _SAME_SQUARES * np.square(new_kw) @ hours)
