@@ -123,3 +123,24 @@ def test_only_its_own_gateway_confirms_for_a_device(depot):
     [ack] = depot.send("gateways/other/confirm", [{"id": "patient", "fault": "x"}])
     assert ack["reason"].startswith("id: belongs to another")
     assert depot.register("alone", 1, 1, 1, confirms=True)["reason"].startswith("confirms:")
+
+
+def test_a_new_car_that_can_begin_does_not_wait_for_a_later_handover():
+    rig = Depot(limit_kw=22)
+    for car in "ab":
+        rig.plug_in(car, 6, 22, power_kw=5)
+    rig.live(61, "a", "b")
+    rig.plug_in("c", 6, 22, power_kw=22)
+    rig.settle()
+    assert rig.power("c") == approx(12)
+
+
+@pytest.mark.parametrize("fault_last", [False, True])
+def test_the_items_of_one_message_count_in_their_order(depot, fault_last):
+    items = [
+        {"id": "patient", "fault": "is offline", "reserve_kw": 11},
+        {"id": "patient", "sequence": depot.holding["patient"]["sequence"]},
+    ]
+    depot.send("gateways/g/confirm", items[::-1] if fault_last else items)
+    depot.live(20, "urgent")
+    assert depot.power("urgent") == (0 if fault_last else 11)

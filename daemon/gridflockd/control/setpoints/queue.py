@@ -25,6 +25,7 @@ _ROWS_PER_PHASE = 256
 _SITES_PER_PHASE = 4
 _STUCK_PLAN_MS = 5000
 _REFUSED_RETRY_MS = 1000
+_BEGINNING_MS = 60_000
 _LARGEST_BATCH = 100_000
 
 
@@ -229,15 +230,20 @@ class SetpointQueue:
 
     def _release(self, rows: Ints, now: int, *, backlog: bool) -> Batch:
         table = self._table
-        offers = self._wanted(rows, now)[0]
+        offers, wanted = self._wanted(rows, now)
         supporting = table.has_batteries and self.discharges.stop_last(offers, now)
         cut, yielding = self._handover.trim(offers, now)
         if table.has_batteries:
             cut |= supporting
             yielding |= self.discharges.are_news(offers, now)
-        # A new device waits for its whole schedule, unless that would keep it waiting for long.
+        # A new device waits for its whole schedule, unless that would keep it waiting for long:
+        # behind a backlog, or for its neighbours' confirmations when it can begin as planned.
+        begins = np.full(len(rows), backlog)
+        if (waiting := cut & table.untold[rows] & table.confirms[rows]).any():
+            withheld = Pieces.join(wanted, -offers.allowed(table)).clip(now, now + _BEGINNING_MS)
+            begins |= waiting & np.isclose(withheld.energy_kwh(len(rows)), 0)
         news = np.where(
-            table.untold[rows], backlog, offers.power_milliwatt > table.told_milliwatt[rows]
+            table.untold[rows], begins, offers.power_milliwatt > table.told_milliwatt[rows]
         )
         sent = ~cut | yielding | news | (offers.power_milliwatt < table.told_milliwatt[rows])
         table.urgency[rows] = np.where(cut, WAITING, IDLE)
