@@ -97,7 +97,7 @@ def measure(size, page):
 
 def photograph(url):
     with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1280, "height": 1400}, device_scale_factor=1.5)
+        page = browser.new_page(viewport={"width": 1280, "height": 1370}, device_scale_factor=1.5)
         page.goto(url)
         page.wait_for_function("() => document.querySelector('#device-rows tr')")
         page.wait_for_timeout(15_000)  # The band and the flexibility come after the rest.
