@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from control.late import LateRig
-from control.rig import HOUR, pieces, seconds
+from control.rig import HOUR, Rig, pieces, seconds
 from gridflockd.control.base import envelopes
 from gridflockd.control.base.curves import Pieces
 from gridflockd.control.planning.steps.contactor import NO_STEP, Present, without_short_steps
@@ -167,6 +167,17 @@ def test_room_that_a_live_meter_vouches_for_only_briefly_is_used():
     read()
     rig.run(0.05, every_s=10, each=read)
     assert [kw for _, _, kw in rig.steps("car")] == [11]
+
+
+def test_a_reading_at_the_very_end_of_a_step_is_no_overdraw():
+    rig = Rig(limit_kw=11, valid_minutes=600)
+    rig.prices(0.3, 0.1, 0.3)
+    rig.register("car", 3, 11, 11)
+    rig.meter("car", 0, power_kw=0)
+    rig.settle()
+    rig.now += 2 * HOUR
+    rig.meter("car", 11, power_kw=11)
+    assert rig.status()["reasons"] == []
 
 
 @pytest.mark.parametrize("shows", ["power", "register"])

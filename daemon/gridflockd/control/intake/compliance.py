@@ -73,7 +73,9 @@ class Compliance:
         """The device has drawn this much, as a mean since some moment."""
         table, rows, reaction_ms = self._table, np.array([row]), self._settings.reaction_ms
         stepped = table.stepped_ms.item(row)
-        held = energy.allowed(table, rows).clip(since_ms - reaction_ms, now + _CLOCK_AHEAD_MS)
+        # A reading at the very end of a step may still show that step, even with no reaction time.
+        earliest = since_ms - max(reaction_ms, 1)
+        held = energy.allowed(table, rows).clip(earliest, now + _CLOCK_AHEAD_MS)
         most = int(held.power.max(initial=table.told_milliwatt[row]))
         settled = since_ms >= stepped + reaction_ms and now > stepped
         if _exceeds(drawn_milliwatt, most, _FAR_ABOVE):
