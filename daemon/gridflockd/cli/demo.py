@@ -21,7 +21,8 @@ def demo(
 
     from gridflockd.demo.show import play
 
-    # Being terminated cleans up as Ctrl-C does.
+    # Being terminated cleans up as Ctrl-C does, which a shell's background job starts out ignoring.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     logging.basicConfig(level=logging.ERROR)
     try:
