@@ -4,9 +4,25 @@ import numpy as np
 
 from gridflockd.control.base.connections import Connections
 from gridflockd.control.base.curves import Ints, running_sums, sum_by
+from gridflockd.control.planning.selection import Leftover
+from gridflockd.control.planning.snapshot import Snapshot
 
 _STEPS_PER_HALVING = 4
 """Shares move in coarse steps, so that most arrivals change nobody else's."""
+
+
+def share_room(snapshot: Snapshot, leftover: Leftover, wanted: Ints, room: Ints) -> Ints:
+    """Where minimum powers do not all fit, priority and then departure decide."""
+    table, rows = snapshot.table, leftover.rows
+    order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
+    shares = np.empty_like(wanted)
+    shares[order] = share_expiry_power(
+        table.connections(snapshot.conditions.tree, rows[order]),
+        wanted[order],
+        table.min_milliwatt[rows[order]],
+        room,
+    )
+    return shares
 
 
 def share_expiry_power(connections: Connections, wanted: Ints, least: Ints, room: Ints) -> Ints:

@@ -16,7 +16,7 @@ from gridflockd.control.base.curves import (
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
-from gridflockd.control.planning.expiry_power import share_expiry_power
+from gridflockd.control.planning.expiry_power import share_room
 from gridflockd.control.planning.market.target import faults_of, follow
 from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.review.tally import tally_of
@@ -253,18 +253,9 @@ def hold_at_zero(snapshot: Snapshot, leftover: Leftover) -> Proposal:
 
 
 def expiry_power(snapshot: Snapshot, leftover: Leftover, needs: Needs) -> Ints:
-    table, rows = snapshot.table, leftover.rows
     wanted = (
         needs.power_milliwatt * (needs.energy_kwh > 0) * (snapshot.settings.fallback == "share")
     )
     if not snapshot.conditions.tree.limit_levels:
         return wanted
-    order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
-    shares = np.empty_like(wanted)
-    shares[order] = share_expiry_power(
-        table.connections(snapshot.conditions.tree, rows[order]),
-        wanted[order],
-        table.min_milliwatt[rows[order]],
-        leftover.expiry_room,
-    )
-    return shares
+    return share_room(snapshot, leftover, wanted, leftover.expiry_room)

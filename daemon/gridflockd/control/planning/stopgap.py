@@ -10,7 +10,7 @@ import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, KW, Ints, Pieces, keys_of, running_sums
 from gridflockd.control.fleet import energy
-from gridflockd.control.planning.expiry_power import share_expiry_power
+from gridflockd.control.planning.expiry_power import share_room
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero
 from gridflockd.control.planning.request import Needs
 from gridflockd.control.planning.selection import Leftover
@@ -28,8 +28,8 @@ def share_evenly(snapshot: Snapshot, leftover: Leftover, method: str = STOPGAP) 
     soon, late = expiry_ms(snapshot.settings, now), snapshot.settings.reaction_ms
     end = int(needs.windows.end.max(initial=soon + 1))
     wanted = needs.power_milliwatt * (needs.energy_kwh > 0)
-    first = _shares(snapshot, leftover, wanted, _least_room(leftover, now, soon + late))
-    later = _shares(snapshot, leftover, first, _least_room(leftover, soon, end + late))
+    first = share_room(snapshot, leftover, wanted, _least_room(leftover, now, soon + late))
+    later = share_room(snapshot, leftover, first, _least_room(leftover, soon, end + late))
     plan = _until_full(
         Pieces.join(
             _at(first, needs.windows.clip(now, soon)), _at(later, needs.windows.clip(soon))
@@ -44,7 +44,7 @@ def share_evenly(snapshot: Snapshot, leftover: Leftover, method: str = STOPGAP) 
         pieces=plan,
         shortfall_kwh=np.where(shortfall < energy.NEGLIGIBLE_KWH, 0, shortfall),
         crowded_out=later < wanted,
-        expiry_milliwatt=_shares(snapshot, leftover, after_expiry, leftover.expiry_room),
+        expiry_milliwatt=share_room(snapshot, leftover, after_expiry, leftover.expiry_room),
         summary=replace(
             nothing.summary,
             fleet_kw=leftover.others_kw + plan.mean_kw(snapshot.conditions.edges_ms),
@@ -57,20 +57,6 @@ def share_evenly(snapshot: Snapshot, leftover: Leftover, method: str = STOPGAP) 
 def _least_room(leftover: Leftover, start: int, end: int) -> Ints:
     limits = np.arange(len(leftover.expiry_room))
     return leftover.room.lowest(keys_of(limits, start), keys_of(limits, end))
-
-
-def _shares(snapshot: Snapshot, leftover: Leftover, wanted: Ints, room: Ints) -> Ints:
-    """Where minimum powers do not all fit, priority and then departure decide."""
-    table, rows = snapshot.table, leftover.rows
-    order = np.lexsort((table.departure_ms[rows], -table.priority[rows]))
-    shares = np.empty_like(wanted)
-    shares[order] = share_expiry_power(
-        table.connections(snapshot.conditions.tree, rows[order]),
-        wanted[order],
-        table.min_milliwatt[rows[order]],
-        room,
-    )
-    return shares
 
 
 def _at(power: Ints, windows: Pieces) -> Pieces:

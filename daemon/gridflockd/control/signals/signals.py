@@ -186,10 +186,6 @@ class Signals:
         own = self.demands.expected(np.array([now, now + 1])).at(now, tree.size)
         return limit, tree.totals(np.arange(tree.size), own)
 
-    def room_at(self, now: int) -> Ints:
-        """The power left under each node."""
-        return self.rooms_at(now)[: self.tree.size]
-
     def rooms_at(self, now: int) -> Ints:
         """What is left of each constraint."""
         room = self.room.at(keys_of(np.arange(self.tree.constraints), max(now, self._since_ms)))
