@@ -126,7 +126,8 @@ def test_every_command_and_flag_that_is_named_exists(page):
         known = {flag for each in commands[name].params for flag in each.opts + each.secondary_opts}
         assert {word for word in shlex.split(rest) if word.startswith("--")} <= known
     for module in re.findall(r"python -m (benchmarks[.\w]*\w)", text):
-        assert (ROOT / f"{module.replace('.', '/')}.py").is_file()
+        path = ROOT / module.replace(".", "/")
+        assert path.with_suffix(".py").is_file() or (path / "__main__.py").is_file()
 
 
 def anchors(page):

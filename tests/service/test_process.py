@@ -8,7 +8,7 @@ import tempfile
 
 import pytest
 
-from benchmarks.soak import kill_rounds
+from benchmarks.soak.rounds import kill_rounds
 from support.daemon import START_DEADLINE_S, DaemonProcess, Devices
 from support.servers import DEADLINE_S, free_port, listening, wait_until
 
@@ -101,8 +101,8 @@ def test_sigterm_drains_a_stream(tmp_path, broker, devices, database_url):
 
 def test_kill_9_under_a_stream_loses_nothing(tmp_path, broker, database_url):
     outcome = kill_rounds(tmp_path, broker, database_url, rounds=3, seed=1)
-    assert outcome.sent > 10
-    assert (outcome.unacked, outcome.lost, outcome.miscounted) == (0, 0, 0)
+    assert outcome.done["Devices that never retry"] > 1 and outcome.done["OCPP transactions"]
+    assert outcome.faults == dict.fromkeys(outcome.faults, 0)
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="prlimit exists on Linux only")

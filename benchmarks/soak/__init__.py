@@ -1,0 +1,1 @@
+"""The daemon is killed again and again, while a fleet goes on around it."""
