@@ -181,11 +181,8 @@ def test_daily_prices_without_ends_last_a_day(series):
     assert (prices.end_s - prices.start_s).tolist() == [86_400] * 2
 
 
-def test_hours_from_zero_are_times_of_day_but_hours_from_one_are_not_guessed(series):
-    def day(first):
-        return "Date,Hour,EUR/MWh\n" + "".join(f"2026-01-13,{first + k},{k}\n" for k in range(24))
-
-    prices, _ = series("prices", day(0), timezone="UTC")
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_day_s_hours_may_count_from_zero_or_from_one(series, first):
+    day = "Date,Hour,EUR/MWh\n" + "".join(f"2026-01-13,{first + k},{k}\n" for k in range(24))
+    prices, _ = series("prices", day, timezone="UTC")
     assert (prices.start_s[18], prices.value[18]) == (1768327200, pytest.approx(0.018))
-    with pytest.raises(FileError, match="no time of day"):
-        series("prices", day(1))

@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from gridflockd.files.headers import Field
@@ -15,7 +15,8 @@ MAX_ROWS_ABOVE_HEADER = 50
 
 _NO_VALUE = {"", "-", "--", "\u2013", "na", "n/a", "n/e", "#n/a", "nan", "nat", "null", "none"}
 _NO_VALUE |= {"unavailable"}
-_SHARED_FIELDS = ("start", "end", "date", "settlement_period", "unit", "timezone", "series")
+_SHARED_FIELDS = {"start", "end", "date", "settlement_period", "unit", "timezone", "series"}
+_SHARED_FIELDS |= {"factor", "direction"}
 _TOTALS = {"total", "totals", "sum", "subtotal", "summe", "gesamt", "totalt", "totaal", "average"}
 
 
@@ -64,7 +65,17 @@ class Table:
         self.reading.ask(topic, cause, self.header_row if index is None else self.numbers[index])
 
     def columns(self) -> Iterator[Column]:
-        return map(self._column, range(len(self.headers)))
+        return map(self.column, range(len(self.headers)))
+
+    def rewritten(self, column: Column) -> "Table":
+        """With this header and these cells in the column's place."""
+        place, rows = column.place, self.grid.rows
+        pairs = zip(rows, column.cells, strict=True)
+        rows = [
+            [*row[:place], *[""] * (place - len(row)), new, *row[place + 1 :]] for row, new in pairs
+        ]
+        headers = [*self.headers[:place], column.header, *self.headers[place + 1 :]]
+        return replace(self, headers=headers, grid=replace(self.grid, rows=rows))
 
     def chosen(self, field: Field) -> str | None:
         """The header that `--column` gives for a field of this file."""
@@ -82,10 +93,10 @@ class Table:
         if (header := self.chosen(field)) is None:
             fits = [(field.misfit(header), place) for place, header in enumerate(self.headers)]
             ranked = sorted((misfit, place) for misfit, place in fits if misfit is not None)
-            return [(misfit, self._column(place)) for misfit, place in ranked]
+            return [(misfit, self.column(place)) for misfit, place in ranked]
         if header and not _positions(self.headers, header):
             raise self.error(f"--column {field.name}: no column {quoted(header)}; {self._listed()}")
-        return [(0, self._column(place)) for place in _positions(self.headers, header)]
+        return [(0, self.column(place)) for place in _positions(self.headers, header)]
 
     def find(self, field: Field) -> Column | None:
         return self.best(field, self.candidates(field))
@@ -104,7 +115,7 @@ class Table:
             return [column for _, column in self.candidates(kind)]
         marks, fillers = set(kind.ranks[0].split()), set(kind.fillers.split())
         own = [
-            self._column(place)
+            self.column(place)
             for place, header in enumerate(self.headers)
             if marks & set(words(header))
             and (rest := [word for word in words(header) if word not in marks | fillers])
@@ -138,7 +149,7 @@ class Table:
         named = [quoted(header) for header in self.headers if header]
         return f"the headers are {', '.join(named[:30])}{', ...' if len(named) > 30 else ''}"
 
-    def _column(self, place: int) -> Column:
+    def column(self, place: int) -> Column:
         cells = [row[place] if place < len(row) else "" for row in self.grid.rows]
         return Column(self.headers[place], cells, place)
 

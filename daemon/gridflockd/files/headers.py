@@ -175,6 +175,7 @@ START = Field(
     f"{_WHEN} {_SPAN} seconds",
 )
 END = Field("end", (_END,), f"{_WHEN} {_SPAN}")
+ENDING = Field("end", ("ending he",), f"{_WHEN} {_SPAN} hour")
 PERIOD = Field("settlement_period", ("settlement+period settlementperiod sp",))
 UNIT = Field(
     "unit", ("unit units uom einheit enhet enhed unite eenheid",), "of measure measurement"
@@ -183,6 +184,17 @@ TIMEZONE = Field(
     "timezone",
     ("timezone zone tz offset zeitzone tidssone tijdzone fuseau",),
     "time utc horaire 1 2",
+)
+FACTOR = Field(
+    "factor",
+    ("multiplier multiplikator factor faktor scale scaling wandlerfaktor ratio",),
+    "meter unit value energy reading billing ct",
+)
+EXPONENT = Field("factor", ("power+ten power+10 exponent scaler",), "of multiplier value")
+DIRECTION = Field(
+    "direction",
+    ("direction richtung energierichtung retning riktning richting sens", "flow type mode"),
+    "energy power session transaction of",
 )
 AREA = Field(
     "area",
@@ -212,11 +224,19 @@ CARBON = Field(
     ("carbon",),
 )
 
+
+def names_only_an_end(header: str) -> bool:
+    """As `Timestamp (end of interval)` does, but not `Time (from - end)` or `Time (set to UTC)`."""
+    found = set(words(header))
+    says_end = END.misfit(header) is not None or found & {"end", "ending", "ende", "fin", "slutt"}
+    return bool(says_end) and found.isdisjoint(_START.split())
+
+
 SESSION_FIELDS = (
     *(ID, ARRIVAL, DEPARTURE, DATE, DURATION, ENERGY, METER_START, METER_STOP),
     *(POWER, MIN_POWER, SITE, PRIORITY),
 )
-SERIES_FIELDS = (START, END, DATE, PERIOD, UNIT)
+SERIES_FIELDS = (START, END, ENDING, DATE, PERIOD, UNIT)
 _OTHER_FIELDS = (
     STATED_DEPARTURE,
     STATED_ENERGY,
@@ -224,6 +244,8 @@ _OTHER_FIELDS = (
     PHASES,
     TIMEZONE,
     SERIES,
+    FACTOR,
+    DIRECTION,
     PRICE,
     DEMAND,
     CARBON,

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gridflockd.files import headers, stamps
+from gridflockd.files import headers, qualifiers, stamps
 from gridflockd.files.columns import Column, Table, is_missing
 from gridflockd.files.headers import Field
 from gridflockd.files.reading import DecimalMark, quoted
@@ -102,6 +102,8 @@ class NumberReader:
     ) -> tuple[Floats, Unit | None]:
         """Values in the field's own unit, NaN where a cell is empty or its row was rejected."""
         units, how = self._units(field, column, usual_unit)
+        if {"energy", "power", "price"}.intersection(field.quantities):
+            qualifiers.doubt_factors(self._table, column)
         mark = self._decimal_mark(column)
         values = np.full(len(column.cells), np.nan)
         first = next(filter(None, units), None)

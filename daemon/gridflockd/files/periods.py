@@ -12,23 +12,31 @@ from gridflockd.files.columns import Column, Table
 from gridflockd.files.numbers import Floats, NumberReader
 from gridflockd.files.reading import counted, quoted
 from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
+from gridflockd.files.units import words
 
 _LONDON = ZoneInfo("Europe/London")
 _HOUR_S = 3600
 _SETTLEMENT_PERIOD_S = 1800
+_UNTIL_NEXT = "no end column: each row lasts from its time until the next row's"
+_FROM_PREVIOUS = "no start column: each row lasts from the previous row's time until its own"
 _HOURS = re.compile(r"([01]?\d|2[0-3])(?:\s?[-\u2013]\s?([01]?\d|2[0-4]))?")
+_HOUR_WORDS = {"hour", "hours", "stunde", "he"}
+_HOUR_ENDING = re.compile(r"(0?[1-9]|1\d|2[0-4])(?::00)?")
 _RANGE = re.compile(r"(.*\d:\d\d.*?)(?: - | ?\u2013 ?|-(?=\d\d:\d\d$)(?<=^.{6}))(.*\d:\d\d.*)")
 
 
 def read_periods(table: Table) -> tuple[Floats, Floats]:
     """Start and end in Unix seconds; NaN where a row has none."""
-    table = _split_ranges(_hours_as_clocks(table))
+    table = _split_ranges(_hours_as_clocks(_ending_hours_as_ranges(table)))
     start, end = find_times(table, headers.START), find_times(table, headers.END)
     period = table.find(headers.PERIOD)
     if period and (
         start is None or content_of(start.parts[0]) is None or table.chosen(headers.PERIOD)
     ):
         return _settlement_periods(table, period)
+    if last := _ends_alone(table, start, end):
+        end_s = _in_file_order(TimeReader(table, [last]).read(last))
+        return -_until_next(table, -end_s, _FROM_PREVIOUS), end_s
     if start and content_of(start.parts[0]) is None and table.chosen(headers.START) is None:
         start = None if table.candidates(headers.DATE) else start
     if start is None and (dates := table.find(headers.DATE)):
@@ -42,9 +50,23 @@ def read_periods(table: Table) -> tuple[Floats, Floats]:
     starts = reader.read(start)
     start_s = _in_file_order(starts)
     if end is None:
-        return start_s, _until_next(table, start_s)
+        return start_s, _until_next(table, start_s, _UNTIL_NEXT)
     ends = reader.read(end, next_day=reader.past_midnight(start, end))
     return start_s, _ends(starts, ends, start_s)
+
+
+def _ends_alone(
+    table: Table, start: TimeColumns | None, end: TimeColumns | None
+) -> TimeColumns | None:
+    """The times of a table that has only ends, as many meters' have."""
+    if start:
+        is_alone = end is None or end.parts == start.parts
+        return start if is_alone and headers.names_only_an_end(start.parts[-1].header) else None
+    end = end or find_times(table, headers.ENDING)
+    if end is None or len(end.parts) == 2:
+        return end
+    is_whole = content_of(end.parts[0]) == "moment" and not table.candidates(headers.DATE)
+    return end if is_whole else None
 
 
 def _no_periods(table: Table) -> tuple[Floats, Floats]:
@@ -62,6 +84,25 @@ def _dates_alone(table: Table, dates: Column) -> TimeColumns:
     return TimeColumns(headers.START, (dates,))
 
 
+def _ending_hours_as_ranges(table: Table) -> Table:
+    """Hours from 1 to 24 beside a date are ends, if every day has a 24.
+
+    A day that stops at 23 or 25 counts its hours across a clock change, and is left alone.
+    """
+    dates = next((column for _, column in table.candidates(headers.DATE)), None)
+    if dates is None or content_of(dates) != "date":
+        return table
+    for _, column in table.candidates(headers.ENDING) + table.candidates(headers.START):
+        hours = [int(m[1]) for text in column.texts() if (m := _HOUR_ENDING.fullmatch(text))]
+        if len(hours) == len(column.cells) and _HOUR_WORDS & set(words(column.header)):
+            whole = {day for day, hour in zip(dates.cells, hours, strict=True) if hour == 24}
+            if whole == set(dates.cells):
+                table.reading.note(f"hour 1 of {quoted(column.header)} is from 00:00 to 01:00")
+                ranges = (f"{hour - 1}:00 - {hour}:00" for hour in hours)
+                return table.rewritten(replace(column, cells=[*ranges]))
+    return table
+
+
 def _hours_as_clocks(table: Table) -> Table:
     """`7` and `07 - 08` beside a date. Hours from 1 are left alone: they may be ends or counts."""
     columns = [
@@ -73,17 +114,13 @@ def _hours_as_clocks(table: Table) -> Table:
         hours = [match for text in column.texts() if (match := _HOURS.fullmatch(text))]
         if len(hours) == len(column.cells) and any(m[2] or int(m[1]) == 0 for m in hours):
             clocks = (" - ".join(f"{hour}:00" for hour in m.groups() if hour) for m in hours)
-            rows = [
-                [*row[: column.place], clock, *row[column.place + 1 :]]
-                for row, clock in zip(table.grid.rows, clocks, strict=True)
-            ]
-            return replace(table, grid=replace(table.grid, rows=rows))
+            return table.rewritten(replace(column, cells=[*clocks]))
     return table
 
 
 def _split_ranges(table: Table) -> Table:
     """Make two columns of one that holds `start - end`, as ENTSO-E's does."""
-    for _, column in table.candidates(headers.START):
+    for _, column in table.candidates(headers.START) + table.candidates(headers.ENDING):
         if not any(_RANGE.fullmatch(str(cell)[:200]) for cell in column.cells[:20]):
             continue
         ranges = [_RANGE.fullmatch(str(cell)[:200]) for cell in column.cells]
@@ -146,14 +183,19 @@ def _ends(starts: Instants, ends: Instants, start_s: Floats) -> Floats:
     return np.where(repeated, start_s + length_s, end_s)
 
 
-def _until_next(table: Table, start_s: Floats) -> Floats:
-    """A row lasts until the next one. In a regular series, though, a hole stays a hole."""
+def _until_next(table: Table, start_s: Floats, note: str) -> Floats:
+    """A row lasts until the next one. In a regular series, though, a hole stays a hole.
+
+    For ends, time runs backwards.
+    """
     starts = np.unique(start_s[~np.isnan(start_s)])
     if len(starts) == 0:
         return start_s
     if len(starts) == 1:
         if not table.reading.doubts:
-            table.ask("end", "one start alone does not say how long it lasts; add a column 'end'")
+            table.ask(
+                "end", "one time alone does not say how long it lasts; give 'start' and 'end'"
+            )
         return start_s + _HOUR_S
     steps = np.diff(starts)
     before, after = np.append(np.inf, steps[:-1]), np.append(steps[1:], np.inf)
@@ -162,7 +204,7 @@ def _until_next(table: Table, start_s: Floats) -> Floats:
         steps = np.where(holes, np.minimum(before, after), steps)
         if holes.any():
             table.reading.note(f"{counted(int(holes.sum()), 'hole')} where rows are missing")
-    table.reading.note("no end column: each row lasts from its time until the next row's")
+    table.reading.note(note)
     lengths = np.append(steps, steps[-1])
     end_s: Floats = start_s + lengths[np.minimum(starts.searchsorted(start_s), len(starts) - 1)]
     return end_s

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridflockd.control.base.times import format_time
 from gridflockd.control.signals.intervals import Intervals, flatten
-from gridflockd.files import headers
+from gridflockd.files import headers, qualifiers
 from gridflockd.files.columns import Column, Table, find_table, is_missing
 from gridflockd.files.documents import Document, grids_of
 from gridflockd.files.formats import load
@@ -125,7 +125,7 @@ def _from_grids(
 ) -> Intervals:
     field = _VALUES[kind]
     table = find_table(kind, grids, (*headers.SERIES_FIELDS, field), reading, hints)
-    table = one_series(table, _value_column(table, field))
+    table = one_series(qualifiers.with_day_halves(table), _value_column(table, field))
     start_s, end_s = read_periods(table)
     if (column := _value_column(table, field)) is None:
         table.ask_for(field)
@@ -133,6 +133,9 @@ def _from_grids(
     usual_unit = unit_of_value if column.header in ("value", "price") else ""
     values, unit = NumberReader(table, [column]).read(field, column, usual_unit)
     _check_units(table, field, column, unit)
+    if kind == "demand" and (exported := qualifiers.outflows(table) & (values > 0)).any():
+        reading.note(f"{counted(int(exported.sum()), 'row')} of export taken as negative demand")
+        values[exported] *= -1
     blank = np.array([is_missing(cell) for cell in column.cells], dtype=np.bool_)
     if blank.any():
         reading.note(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridflockd.control.base.inputs import MAX_PRIORITY
-from gridflockd.files import headers, statements
+from gridflockd.files import headers, qualifiers, statements
 from gridflockd.files.columns import Column, Table, find_table, is_missing
 from gridflockd.files.documents import Document, grids_of
 from gridflockd.files.formats import load
@@ -18,7 +18,6 @@ from gridflockd.files.numbers import Floats, NumberReader
 from gridflockd.files.reading import Hints, Reading, counted, quoted
 from gridflockd.files.stamps import DAY_S
 from gridflockd.files.times import Instants, TimeColumns, TimeReader, content_of, find_times
-from gridflockd.files.wiring import read_phases
 
 MAX_STAY_DAYS = 90
 MAX_ID_LENGTH = 256
@@ -86,6 +85,7 @@ def read_sessions(
     loaded = load(reading, hints)
     grids = grids_of(loaded, reading) if isinstance(loaded, Document) else loaded
     table = find_table("sessions", grids, headers.SESSION_FIELDS, reading, hints)
+    table = qualifiers.with_day_halves(table)
     arrival_s, departure_s = np.round(_stays(table), 3)
     energy_kwh, rated_kw, min_power_kw, priority = _amounts(table, power_kw)
     id_column = _id_column(table)
@@ -95,7 +95,7 @@ def read_sessions(
         np.array(table.numbers, dtype=np.int64),
         *(arrival_s, departure_s, energy_kwh, rated_kw, min_power_kw, priority),
         *statements.read_statements(table),
-        read_phases(table),
+        statements.read_phases(table),
     )
     reading.settle()
     _reject_impossible(table, sessions, max_power_kw, max_energy_kwh)
@@ -260,6 +260,7 @@ def _reject_impossible(
         f"the stay is longer than {MAX_STAY_DAYS} days": stay_s > MAX_STAY_DAYS * DAY_S,
         "no energy_kwh": np.isnan(sessions.energy_kwh),
         "energy_kwh is negative": sessions.energy_kwh < 0,
+        "its direction is out of the car": qualifiers.outflows(table),
         f"energy_kwh is above {max_energy_kwh:g}; if it is in Wh, give --unit energy=Wh": (
             sessions.energy_kwh > max_energy_kwh
         ),

@@ -1,4 +1,8 @@
-"""One cell's date and time of day, as far as the cell alone can tell."""
+"""One cell's date and time of day, as far as the cell alone can tell.
+
+dateutil does not serve here. It turns the sign of `GMT+0200`, completes a part of a date from
+today's, drops zones that it does not know, and reads only English months.
+"""
 
 import re
 import unicodedata

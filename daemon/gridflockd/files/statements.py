@@ -1,19 +1,25 @@
-"""Who drove, and what they said at plug-in, beside what then happened.
+"""Who drove, what they said at plug-in, and the lines that they charged on.
 
 These columns are extras: a fault in one leaves the value out, and never the row or the file.
 """
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from gridflockd.control.base.phases import LINES, phases_of, wiring_of
 from gridflockd.files import headers
 from gridflockd.files.columns import Column, Table, is_missing
 from gridflockd.files.headers import Field
 from gridflockd.files.numbers import Floats, NumberReader
-from gridflockd.files.reading import FileError, Reading, counted
+from gridflockd.files.reading import FileError, Reading, counted, quoted
 from gridflockd.files.times import TimeReader, find_times
+
+_LINES = re.compile(r"L\d-L\d|L\d")
+_SEPARATORS = " ,;+/&[]'\"\t"
 
 
 def read_statements(table: Table) -> tuple[Floats, Floats, list[str]]:
@@ -78,3 +84,31 @@ def _drivers(table: Table) -> list[str]:
             table.reading.source(headers.DRIVER.name, [column.header])
             return names
     return [""] * len(table.numbers)
+
+
+def read_phases(table: Table) -> list[tuple[str, ...]]:
+    for _, column in table.candidates(headers.PHASES):
+        texts = column.texts()
+        meaning = {text: _phases(text) for text in set(texts)}
+        if unread := [text for text in texts if meaning[text] is None]:
+            table.reading.note(
+                f"{counted(len(unread), 'row')} with phases like {quoted(unread[0])}, which are "
+                "taken as unknown; write L1, L1 L2, L1-L2 or 3"
+            )
+        if any(meaning.values()):
+            table.reading.source(headers.PHASES.name, [column.header])
+            return [meaning[text] or () for text in texts]
+    return [()] * len(table.numbers)
+
+
+def _phases(text: str) -> tuple[str, ...] | None:
+    """A count of phases says which they are only if it is three."""
+    text = text.strip().upper()
+    if is_missing(text) or text in ("1", "1.0", "2", "2.0"):
+        return ()
+    if text in ("3", "3.0", "L1-L2-L3"):
+        return LINES
+    if not _LINES.sub("", text).strip(_SEPARATORS):
+        with suppress(ValueError):
+            return tuple(phases_of(wiring_of(_LINES.findall(text))) or ())
+    return None

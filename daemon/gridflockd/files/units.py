@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
+from string import digits
 from typing import Literal
 
 Quantity = Literal["energy", "power", "price", "carbon", "duration"]
@@ -27,8 +28,14 @@ _HOUR = r"(?:hours?|hrs?|he?|stunden?|std|heures?|t?im(?:e|er|me|mar)|uur|uren|h
 _SCALES = {"thousand", "thousands", "tsd", "tausend", "milli", "micro", "kilo", "mega", "tera"}
 _POWER_OF_TEN = r"(?:10+|1[.,' ]000|0[.,]0*1|000s?)"
 _FACTOR = re.compile(
-    rf"(?<![\w.-]){_POWER_OF_TEN} ?[x*]? ?[kmg]?w|(?:(?<![a-z])[x*]|wh? ?/) ?{_POWER_OF_TEN}\b"
+    rf"(?<![\w.-]){_POWER_OF_TEN} ?[x*]? ?[kmg]?w|(?:(?<![a-z])[x*]|wh? ?[/x*]) ?{_POWER_OF_TEN}\b"
 )
+_RARE_PREFIX = re.compile(r"(?<![A-Za-z])(?:da|[hdcuµμ])Wh?\b")
+_NUMERATOR = re.compile(
+    r"[(\[](?:[^)\]]*\s)??(\d[\d.,]*\s*)?([^\s/()\[\]]+)\s*/\s*[kKmMgG]?[wW][hH]"
+)
+_CURRENCY = re.compile(r"[^\W\d]{2,3}\.?|(?![kKmM])[A-Z]{0,2}[^\w\s]")
+_DIVISORS = {*_HOURS, "interval", "period", "slot", "session", "half", "quarter", "day", "tag"}
 _OTHER_UNITS = {"j", "kj", "mj", "gj", "joule", "joules", "ah", "amp", "amps", "ampere", "twh"}
 _SPELLED_OUT = (
     (re.compile(rf"{_WATT}{_GAP}{_HOUR}(?![a-z])"), r" \1\2\3\4wh "),
@@ -77,7 +84,7 @@ def unit_in(text: str, quantity: Quantity | None = None) -> Unit | None:
         name = next((word for word in reversed(found) if word in _HOURS), None)
         return None if name is None else Unit("duration", _HOURS[name], name)
     electric = next(filter(None, map(_ELECTRIC.fullmatch, reversed(found))), None)
-    if electric is None or _is_scaled(text, quantity):
+    if electric is None or _is_scaled(text, quantity) or _is_other_ratio(text):
         return None
     prefix, hours = electric.groups()
     factor, name = _PREFIXES[prefix], f"{prefix if prefix == 'k' else prefix.upper()}W{hours}"
@@ -97,9 +104,19 @@ def unit_in(text: str, quantity: Quantity | None = None) -> Unit | None:
 def _is_scaled(text: str, quantity: Quantity | None) -> bool:
     """`100 Wh` or `kWh x 1000` may multiply or divide, and `mWh` may be milli or a slip."""
     milli = quantity in ("energy", "power") and re.search(r"(?<![A-Za-z])mWh?\b", text)
-    return bool(
-        milli or _FACTOR.search(text.lower().replace("\xd7", "x"))
-    ) or not _SCALES.isdisjoint(words(text))
+    factor = _FACTOR.search(text.lower().replace("\xd7", "x")) or _RARE_PREFIX.search(text)
+    return bool(milli or factor) or not _SCALES.isdisjoint(words(text))
+
+
+def _is_other_ratio(text: str) -> bool:
+    """What stands over the unit must be money or a mass, and what stands under it a time."""
+    found = [word for word in words(text) if not word.isdigit()]
+    for unit, per, divisor in zip(found, found[1:], found[2:], strict=False):
+        if _ELECTRIC.fullmatch(unit) and per == "per" and divisor.lstrip(digits) not in _DIVISORS:
+            return True
+    over = _NUMERATOR.search(text)
+    is_known = over and (UNIT_WORDS.issuperset(words(over[2])) or _CURRENCY.fullmatch(over[2]))
+    return bool(over and (over[1] or not is_known))
 
 
 def hints_at_unit(text: str) -> bool:

@@ -159,7 +159,7 @@ class Compliance:
         self._pending.rooms_changed(np.bincount(table.node[rows]) > 0)
 
     def _follows(self, rows: Ints, now: int) -> None:
-        """Its room is free again, for itself and for its rivals."""
+        """Its room is free again, for itself and for its neighbours."""
         self._table.revise(rows)
         self._pending.devices_changed(rows)
         self._pending.devices_left(rows)
