@@ -12,6 +12,7 @@ from gridflock import (
     Horizon,
     PlanError,
     Policy,
+    Running,
     Segments,
     Site,
     schedule,
@@ -244,3 +245,32 @@ def test_the_check_sees_what_a_battery_cannot_do(power, end, fault):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         by_schedule(battery(**changes), [0])
+
+
+@both
+def test_thresholds_at_the_bend_of_the_bill_are_what_a_stored_kwh_is_worth(plan):
+    """It takes up a surplus, and covers a load, with energy that is worth 0.2 in the end."""
+    store = battery(target_kwh=1, end_value_per_kwh=0.2)
+    for demand in ([-1, 1], [1, -1], [0, 0]):
+        result = plan(store, demand, [0.3, 0.3], export_price=[0.05, 0.05])
+        assert result.aggregate_kw == pytest.approx(-np.array(demand), abs=1e-4)
+        assert result.battery_thresholds[0] == pytest.approx([0.2 * 0.9, 0.2 / 0.9])
+
+
+@pytest.mark.parametrize("previous_kw", [None, 6])
+@pytest.mark.parametrize("fleet", [NO_CARS, Fleet([0, 1], [4, 6], [8, 9], 7)])
+def test_batteries_keep_a_ramp_limit_and_help_cars_to(fleet, previous_kw):
+    demand, price = np.array([1, 1, 6, 1, 1, 1]), [0.1, 0.9, 0.1, 0.9, 0.1, 0.9]
+    horizon, running = Horizon(range(7), demand, price=price), Running(previous_kw=previous_kw)
+    free, ramped = (
+        schedule(fleet, horizon, batteries=battery(), policy=Policy(ramp_kw=ramp), running=running)
+        for ramp in (None, 2)
+    )
+    before = [] if previous_kw is None else [previous_kw]
+    assert abs(np.diff(demand + free.aggregate_kw)).max() > 4
+    assert abs(np.diff([*before, *demand + ramped.aggregate_kw])).max() == pytest.approx(
+        2, abs=1e-3
+    )
+    assert not ramped.notes
+    assert ramped.shortfall_kwh.sum() + ramped.battery_shortfall_kwh.sum() < 1e-6
+    assert ramped.gap < 1e-3

@@ -22,7 +22,7 @@ from gridflock._sites.terms.layout import Layout
 from gridflock._sites.terms.members import within_ranges
 from gridflock._sites.terms.runs import Runs, mean_power, select
 from gridflock._sites.terms.wiring import DRAW, FEED, KINDS
-from gridflock._storage.thresholds import thresholds
+from gridflock._storage.thresholds import BEND_KW, thresholds
 from gridflock._storage.units import units_of
 
 
@@ -94,7 +94,9 @@ class SiteSchedule(Schedule):
         bill = layout.bill[len(self.segments) :]
         units = units_of(layout.terms.batteries, np.arange(len(bill)), task.edges, True)
         units = units._replace(wear=units.wear * layout.bills.wears[bill])
-        return thresholds(units, self.battery_kw() * task.hours, self._bill_levels, bill)
+        load_kw = layout.bills.load_kw(self._drawn_kw)
+        below, above = (layout.bills.levels(load_kw + step) for step in (-BEND_KW, BEND_KW))
+        return thresholds(units, self.battery_kw() * task.hours, below, above, bill)
 
     @cached_property
     def aggregate_kw(self) -> Floats:

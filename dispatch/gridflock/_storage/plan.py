@@ -11,7 +11,7 @@ from gridflock._kernel import Floats
 from gridflock._plan import Plan
 from gridflock._problem import Problem
 from gridflock._storage.check import check_batteries, check_total
-from gridflock._storage.thresholds import thresholds
+from gridflock._storage.thresholds import BEND_KW, thresholds
 from gridflock._storage.units import Units, units_of
 
 
@@ -66,11 +66,12 @@ class BatteryPlan(Plan):
 
     @cached_property
     def battery_thresholds(self) -> Floats:
-        drawn, bill = (
-            self._battery_kw * self._problem.slot_hours,
-            np.zeros(len(self._battery_kw), np.int64),
-        )
-        return read_only(thresholds(self._whole.units, drawn, np.array([self.levels]), bill))
+        whole, cars, levels = self._whole, self._whole.cars, np.array([self.levels] * 2)
+        if cars.price is not None and whole.export_price is not None:
+            bend = abs(cars.demand_kw + self.aggregate_kw) < BEND_KW
+            levels[:, bend] = whole.export_price[bend], cars.price[bend]
+        drawn, bill = self._battery_kw * cars.slot_hours, np.zeros(len(whole.batteries), np.int64)
+        return read_only(thresholds(whole.units, drawn, levels[:1], levels[1:], bill))
 
     def check(self) -> None:
         self._cars.check()

@@ -4,7 +4,7 @@
 2. Priority by priority: the most energy for cars; for batteries, their bounds and then targets.
 3. The states of devices that have just switched.
 4. Even shortfall.
-5. The fleet's target.
+5. Least excess over the ramp limit, if the group is the whole fleet, and then its target.
 6. The lowest bills, with peak charges and wear.
 7. The flattest load on each bill, or the earliest charging.
 8. Least use of the batteries, and least change from the given runs.
@@ -17,6 +17,8 @@ import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
 from gridflock._schedule.model.segments import owners, sum_by
+from gridflock._schedule.model.task import Task
+from gridflock._schedule.target import _coupling, _ramp_limits
 from gridflock._sites.models.cells import NOISE, Cells, Scope, arc_ceilings
 from gridflock._sites.models.storage import Storage, add_storage
 from gridflock._sites.solvers.programme import Programme
@@ -90,6 +92,8 @@ def optimise(
     _keep_holds(layout, arcs)
     if len(short) > 1 and programme.value[short].sum() > _MET_KWH:
         programme.level(short, layout.members.efficiency[scope.rows[cars]] ** 2)
+    if layout.task.policy.ramp_kw is not None and len(scope.rows) == len(layout.bill):
+        _keep_ramp(layout.task, programme, loads)
     _follow_target(programme, loads, bills)
     columns, costs = map(np.concatenate, zip(*money, strict=True))
     cost_doubt = programme.minimise(columns, costs, exclusively=True)
@@ -209,6 +213,19 @@ def _keep_holds(layout: Layout, arcs: _Arcs) -> None:
     missed, rows = programme.columns(0.0, wish[on]), programme.rows(wish[on], np.inf)
     programme.put(rows, [arcs.drawn[on], missed])
     programme.minimise(np.append(missed, arcs.drawn[off]))
+
+
+def _keep_ramp(task: Task, programme: Programme, loads: _Loads) -> None:
+    """|total load - that of the slot before| <= ramp + excess."""
+    coupling = _coupling(task)
+    ramp_kw, other_kw = _ramp_limits(task, coupling), coupling.steps_kw(task.other_kw)
+    rows = programme.rows(-ramp_kw - other_kw, ramp_kw - other_kw)
+    into = np.concatenate([np.full(len(task.hours) - len(rows), -1), rows, [-1]])
+    per_hour = 1 / task.hours[loads.slot]
+    programme.put([into[loads.slot], into[loads.slot + 1]], loads.column, [per_hour, -per_hour])
+    rise, fall = (programme.columns(0 * other_kw, np.inf) for _ in range(2))
+    programme.put(rows, [rise, fall], [[-1.0], [1.0]])
+    programme.minimise(np.append(rise, fall), exclusively=True)
 
 
 def _follow_target(programme: Programme, loads: _Loads, bills: Bills) -> None:

@@ -238,7 +238,7 @@ def _tied_by_bills(task: Task, members: Members, bills: Bills, size: Floats) -> 
     stores[bills.of_site[members.site[members.stores]]] = True
     concave = ((bills.export_price > bills.price) & (bills.other_kw < 0)).any(axis=1)
     ties = (stores & ~bills.linear) | (concave & ~bills.flat)
-    ties[FLEET] |= task.target_kw is not None and stores.any()
+    ties[FLEET] |= (task.target_kw is not None or task.policy.ramp_kw is not None) and stores.any()
     # The rest of a large fleet is seen through its levels.
     ties[FLEET] &= size[-1] <= MOST_JOINED
     tied[bills.site[ties]] = tied[list(bills.peaks)] = True
