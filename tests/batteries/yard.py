@@ -97,8 +97,8 @@ class Yard:
         first, end = len(self.grid), self.now + seconds
         while self.now < end:
             if (self.now - START) % self.reading_s == 0:
-                self._read()
-            self._advance()
+                self.read()
+            self.advance()
             for device in self.devices.values():
                 device.follow(self.now, self.step_s)
                 device.run(self.step_s)
@@ -127,7 +127,7 @@ class Yard:
     def _grid_kw(self):
         return self.other_kw + sum(device.power_kw for device in self.devices.values())
 
-    def _read(self):
+    def read(self):
         for device in self.devices.values():
             if device.delay_s:
                 device.follow(self.now, self.step_s)
@@ -138,7 +138,7 @@ class Yard:
         if self.main_meter:
             self.send(f"sites/{self.site}/meter", {"power_kw": self._grid_kw()})
 
-    def _advance(self):
+    def advance(self):
         for topic, payload in self.daemon.advance(self.now):
             if payload:
                 device, setpoint = self.devices[topic.split("/")[2]], json.loads(payload)

@@ -282,8 +282,8 @@ class Columns:
     """The charging that is planned, where `target` lacks what waits for a confirmed discharge."""
     discharge_above: Floats = _plan(0.0)
     leaned_on: Flags = _plan(False, RESET)
-    follow_milliwatt: Ints = _plan(0)
-    follow_most_milliwatt: Ints = _plan(0)
+    follow_draw_milliwatt: Ints = _plan(0)
+    follow_feed_milliwatt: Ints = _plan(0)
     follow_ms: Ints = _plan(0, RESET)
     feed_granted: Ints = _export(0, RESET | PIECES)
     feed_tenable: Ints = _export(0, RESET | PIECES)

@@ -11,6 +11,7 @@ import numpy as np
 from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Ints, sum_by
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import charge
+from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.metering.main_meters import MainMeters
@@ -138,8 +139,8 @@ class Steering:
         return (nodes[self._table.node] & self._is_battery()).nonzero()[0]
 
     def _follow(self, rows: Ints, now: int) -> Ints:
-        """Share out what brings each main meter to zero, as the plan shares it. Returns the rows
-        whose charging has changed."""
+        """Share out what brings each main meter to zero, by what each battery may do. Returns the
+        rows whose charging has changed."""
         table, tree = self._table, self._signals.tree
         if not len(rows):
             return rows
@@ -151,18 +152,19 @@ class Steering:
         others = self._is_battery()
         others[rows] = False
         beside = tree.totals(table.node[others], charge.told_milliwatt(table)[others])
-        planned = table.follow_milliwatt[rows]
-        lacking = -(rest[meter] * KW + beside[meter]) - sum_by(meter, planned, tree.size)[meter]
-        share = abs(planned) / sum_by(meter, abs(planned), tree.size)[meter]
-        size = ((planned + lacking * share) * np.sign(planned)).clip(
-            0, table.follow_most_milliwatt[rows]
-        )
-        size = size.astype(np.int64) * (size >= table.min_milliwatt[rows])
+        wanted = -(rest[meter] * KW + beside[meter])
         stored, efficiency = charge.stored_kwh(table, rows, now), table.efficiency[rows]
         spare_kwh = np.where(
-            planned > 0,
+            wanted > 0,
             (table.capacity_kwh[rows] - stored) / efficiency,
             (stored - charge.floor_kwh(table, rows)) * efficiency,
         )
-        end = np.minimum(now + spare_kwh / size.clip(1) * KW * HOUR_MS, table.follow_ms[rows])
-        return adoption.steer(table, rows, size * np.sign(planned), now, end.astype(np.int64))
+        most = np.where(
+            wanted > 0, table.follow_draw_milliwatt[rows], table.follow_feed_milliwatt[rows]
+        ) * (spare_kwh > NEGLIGIBLE_KWH)
+        share = (wanted / sum_by(meter, most, tree.size)[meter].clip(1)).clip(-1, 1)
+        power = (most * share).astype(np.int64)
+        power *= abs(power) >= table.min_milliwatt[rows]
+        lasts_ms = spare_kwh / abs(power).clip(1) * KW * HOUR_MS
+        end = np.minimum(now + lasts_ms * (power != 0), table.follow_ms[rows])
+        return adoption.steer(table, rows, power, now, end.astype(np.int64))

@@ -129,8 +129,8 @@ class Adoption:
         table.intent[rows] = table.pieces.store(plans.intent, len(current))[current]
         table.discharge_above[rows] = plans.discharge_above[current]
         table.leaned_on[rows] = plans.leaned_on[current]
-        table.follow_milliwatt[rows] = plans.following.planned_milliwatt[current]
-        table.follow_most_milliwatt[rows] = plans.following.most_milliwatt[current]
+        table.follow_draw_milliwatt[rows] = plans.following.draw_milliwatt[current]
+        table.follow_feed_milliwatt[rows] = plans.following.feed_milliwatt[current]
         table.follow_ms[rows] = plans.following.until_ms[current]
 
     def stop_frozen(self, outcome: Outcome, now: int) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 
 from gridflockd.control.base.connections import Support
 from gridflockd.control.base.curves import FOREVER, KW, Flags, Ints, Pieces
-from gridflockd.control.base.envelopes import beyond, combined, higher
+from gridflockd.control.base.envelopes import beyond, combined, higher, summed
 from gridflockd.control.fleet import charge
+from gridflockd.control.fleet.bounds import within_bounds
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
@@ -71,9 +72,8 @@ class Discharges:
         on the discharge, the offer is changed to keep it up instead. Returns which those are."""
         table, kept = self._table, np.zeros(len(offers.rows), dtype=bool)
         under_limit = self._signals.tree.under_limit[table.node[offers.rows]]
-        index = (self.permitted(offers.rows, table.feed_held[offers.rows]) * under_limit).nonzero()[
-            0
-        ]
+        feeding = self.permitted(offers.rows, table.feed_held[offers.rows]) != 0
+        index = (feeding & under_limit).nonzero()[0]
         rows, wanted = offers.rows[index], table.pieces.load(offers.feed[index])
         held = charge.feeding(table, rows).clip(now)
         if not len(less := beyond(held, wanted)):
@@ -85,11 +85,26 @@ class Discharges:
         if (freed := ~used & (lost.energy_kwh(len(rows)) > 0)).any():
             self._store(rows[freed], combined(support, wanted, np.minimum).of_owners(freed))
         tenable = higher(table.pieces.load(table.feed_tenable[rows]), wanted)
-        lower = beyond(held, tenable).counts(len(rows)) > 0
-        needed = table.pieces.store(combined(held, tenable, np.minimum), len(rows))
-        offers.feed[kept] = np.where(lower, needed, table.feed_held[rows])[used]
+        running = held.clip(now, _first_pause_ms(held, len(rows), now))
+        needed = combined(running, tenable, np.minimum)
+        offers.feed[kept] = table.pieces.store(needed, len(rows))[used]
         offers.schedule[kept] = offers.power_milliwatt[kept] = offers.expiry_milliwatt[kept] = 0
         return kept
+
+    def keep_bounds(self, offers: Offers, now: int, kept: Flags | bool = False) -> None:
+        """Cut the offers that would carry a battery past a bound. A discharge that is `kept` up
+        for the sake of a limit is left alone."""
+        table = self._table
+        index = ((table.discharge_milliwatt[offers.rows] > 0) & np.logical_not(kept)).nonzero()[0]
+        draw, feed = (table.pieces.load(each[index]) for each in (offers.schedule, offers.feed))
+        signed = summed(Pieces.join(draw, -feed).clip(now))
+        bounded = within_bounds(table, offers.rows[index], signed, now)
+        if (cut := bounded.hours(len(index)) < signed.hours(len(index))).any():
+            bounded, index = bounded.of_owners(cut), index[cut]
+            offers.schedule[index] = table.pieces.store(bounded[bounded.power > 0], len(index))
+            offers.feed[index] = table.pieces.store(-bounded[bounded.power < 0], len(index))
+            power = offers[index].allowed(table).at(now, len(index))
+            offers.power_milliwatt[index] = np.minimum(offers.power_milliwatt[index], power)
 
     def pieces(self, offers: Offers) -> Pieces:
         return self._table.pieces.load(offers.feed).clip(0, offers.valid_ms)
@@ -101,7 +116,8 @@ class Discharges:
 
     def are_news(self, offers: Offers, now: int) -> Flags:
         """Whose discharge must be told, even if its charging has to wait."""
-        other = offers.feed != self._table.feed_held[offers.rows]
+        new, old = map(self._table.pieces.load, (offers.feed, self._table.feed_held[offers.rows]))
+        other = summed(Pieces.join(new, -old).clip(now)).counts(len(offers.rows)) > 0
         return np.asarray(other | (self.change_milliwatt(offers, now) != 0))
 
     def issue(self, offers: Offers, now: int) -> None:
@@ -126,3 +142,7 @@ class Discharges:
         rows = table.support.nonzero()[0]
         wiring = (table.node[rows], table.wiring[rows], table.discharge_milliwatt[rows])
         self._signals.support(Support(*wiring, table.pieces.load(table.support[rows])))
+
+
+def _first_pause_ms(pieces: Pieces, owners: int, now: int) -> Ints:
+    return summed(replace(pieces, power=np.sign(pieces.power))).next_step(now, owners)

@@ -234,6 +234,7 @@ class SetpointQueue:
         supporting = table.has_batteries and self.discharges.stop_last(offers, now)
         cut, yielding = self._handover.trim(offers, now)
         if table.has_batteries:
+            self.discharges.keep_bounds(offers, now, supporting)
             cut |= supporting
             yielding |= self.discharges.are_news(offers, now)
         # A new device waits for its whole schedule, unless that would keep it waiting for long:

@@ -1,51 +1,64 @@
-"""Which batteries follow their main meter between plans.
+"""How far batteries follow their main meter between plans.
 
 Where an export earns less than an import costs, the bill bends at zero. A battery that the plan
-has put at that bend stays on it. One that works towards it stops there at the latest. A car
-only ever discharges less than planned, so following never costs it its target.
+has put at that bend stays on it, and one that works towards it stops there at the latest. Whether
+it also starts, or turns the other way, is what its thresholds say. A car only ever discharges less
+than planned, so following never costs it its target.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Floats, Ints, Pieces, keys_of, to_ms
-from gridflockd.control.base.fitting import unbroken
+from gridflockd.control.base.envelopes import summed
 from gridflockd.control.fleet import charge
 from gridflockd.control.planning.rounds import Rounds
+from gridflockd.control.planning.storage.joint import Joint
 from gridflockd.control.planning.storage.plans import Following
 from gridflockd.control.planning.storage.terms import prices
 
 _AT_ZERO_KW = 0.02
+_SAME_PRICE = 1e-6
 
 
-def following(rounds: Rounds, rows: Ints, signed: Pieces, load: Pieces) -> Following:
-    """`signed` has the batteries' schedules, and `load` everybody's as they were optimised."""
-    snapshot, conditions = rounds.snapshot, rounds.conditions
+def following(joint: Joint, rows: Ints, signed: Pieces) -> Following:
+    """`signed` has the batteries' schedules as they can be followed."""
+    snapshot, conditions = joint.rounds.snapshot, joint.rounds.conditions
     table, tree, now = snapshot.table, conditions.tree, snapshot.now
-    planned, until = signed.at(now, len(rows)), np.zeros(len(rows), dtype=np.int64)
+    planned, stationary = signed.at(now, len(rows)), charge.is_stationary(table, rows)
     meter = tree.nearest(~np.isnan(conditions.mains_kw))[table.node[rows]]
-    planned *= (meter >= 0) & np.isfinite(conditions.mains_kw[meter])
-    stationary = charge.is_stationary(table, rows)
-    planned *= stationary | (planned < 0)
-    if conditions.target_kw is not None and not np.isnan(conditions.target_kw[0]):
-        planned[:] = 0
-    if not planned.any():
-        return Following(planned, planned, until)
-    price, export_price = (each[:, 0] for each in prices(conditions, table.node[rows]))
-    grid_kw = _planned_grid_kw(rounds, rows, load)[meter]
-    at_zero = abs(grid_kw) <= _AT_ZERO_KW + rounds.expected_kw[0]
-    planned *= ~(export_price >= price) & (at_zero | (grid_kw * planned < 0))
+    steered = (meter >= 0) & np.isfinite(conditions.mains_kw[meter]) & (stationary | (planned < 0))
+    steered &= conditions.target_kw is None or np.isnan(conditions.target_kw[0])
+    if not steered.any():
+        return Following(0 * rows, 0 * rows, 0 * rows)
+    tariff = np.array(prices(conditions, table.node[rows]))
+    price, export_price = tariff[:, :, 0]
+    grid_kw = _planned_grid_kw(joint.rounds, rows, joint.load)[meter]
+    side = np.sign(grid_kw) * (abs(grid_kw) > _AT_ZERO_KW)
+    steered &= ~(export_price >= price) & (side * planned <= 0)
+
     # Short of the bend, a battery that is not at full power is indifferent, unless a peak or a
     # limit is what it works for. It may as well go all the way.
     peaks = np.array([bool(each.peak_price) for each in snapshot.settings.connections])
-    free = ~np.isnan(price) & ~tree.below(peaks)[table.node[rows]] & ~_pressed(rounds, rows, load)
-    rating = np.where(planned > 0, table.rated_milliwatt[rows], table.discharge_milliwatt[rows])
-    same_way = replace(signed, power=np.sign(signed.power) * np.sign(planned)[signed.owner])
-    run = unbroken(same_way[same_way.power > 0], now, 0 * planned + 1)
-    slot = to_ms(snapshot.settings.slot_s)
-    until[run.owner] = np.minimum(run.end, (now // slot + 1) * slot)
-    return Following(planned, np.where((at_zero | free) & stationary, rating, abs(planned)), until)
+    free = ~np.isnan(price) & ~tree.below(peaks)[table.node[rows]] & ~_pressed(joint, rows)
+    charge_below, discharge_above = joint.thresholds.T
+    takes = free & (side >= 0) & (export_price <= charge_below + _SAME_PRICE)
+    covers = free & (side <= 0) & (price >= discharge_above - _SAME_PRICE) & ~joint.leaning
+    takes |= (planned > 0) & (free | (side == 0))
+    covers |= (planned < 0) & (free | (side == 0))
+    draw = np.where(takes & stationary, table.rated_milliwatt[rows], planned.clip(0)) * steered
+    feed = np.where(covers & stationary, table.discharge_milliwatt[rows], (-planned).clip(0))
+    feed *= steered
+    return Following(draw, feed, _until_ms(joint.rounds, signed, tariff) * (draw + feed > 0))
+
+
+def _until_ms(rounds: Rounds, signed: Pieces, tariff: Floats) -> Ints:
+    """The end of the slot, unless the tariff or the battery's direction changes before."""
+    now, edges = rounds.snapshot.now, rounds.conditions.edges_ms
+    slot = to_ms(rounds.snapshot.settings.slot_s)
+    repriced = (abs(np.diff(tariff)) > 0).any(axis=0)
+    until = np.where(repriced, edges[1:-1], edges[-1]).min(axis=1, initial=(now // slot + 1) * slot)
+    ways = summed(Pieces(signed.owner, signed.start, signed.end, np.sign(signed.power)))
+    return np.minimum(until, ways.next_step(now, len(until)))
 
 
 def _planned_grid_kw(rounds: Rounds, rows: Ints, load: Pieces) -> Floats:
@@ -57,10 +70,10 @@ def _planned_grid_kw(rounds: Rounds, rows: Ints, load: Pieces) -> Floats:
     return np.asarray(conditions.mains_kw + conditions.tree.totals(table.node, power) / KW)
 
 
-def _pressed(rounds: Rounds, rows: Ints, load: Pieces) -> Flags:
+def _pressed(joint: Joint, rows: Ints) -> Flags:
     """The devices under a limit that the present load would break without a discharge."""
-    snapshot, tree = rounds.snapshot, rounds.conditions.tree
+    snapshot, tree = joint.rounds.snapshot, joint.rounds.conditions.tree
     connections = snapshot.table.connections(tree, rows)
-    drawn = connections.totals(load.at(snapshot.now, len(rows)).clip(0))
-    room = rounds.conditions.room.at(keys_of(np.arange(tree.constraints), snapshot.now))
+    drawn = connections.totals(joint.load.at(snapshot.now, len(rows)).clip(0))
+    room = joint.room.at(keys_of(np.arange(tree.constraints), snapshot.now))
     return connections.under(drawn > room)

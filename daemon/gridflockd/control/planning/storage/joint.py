@@ -51,6 +51,13 @@ class Joint:
     """By constraint, the load that fits only thanks to a discharge."""
     leaning: Flags
     """The devices under those constraints."""
+    room: Curve
+    """Without any discharge."""
+
+    @property
+    def load(self) -> Pieces:
+        """Everybody's schedules as they were optimised."""
+        return Pieces.join(_of_cars(self.result, self.cars), self.signed)
 
 
 def support_of(snapshot: Snapshot, rows: Ints, feed: Pieces) -> Pieces:
@@ -137,7 +144,7 @@ def plan_jointly(snapshot: Snapshot, leftover: Leftover, room: Curve, method: st
         ).any():
             break
         cycling &= ~giving_way
-    return _afterwards(joint, rows, known & unproven, room)
+    return _afterwards(joint, rows, known & unproven)
 
 
 def _solve(
@@ -154,12 +161,11 @@ def _solve(
         signed, thresholds[index] = _read(result.calls[-1], index, snapshot.now)
         short[index] = result.calls[-1].battery_shortfall_kwh > NEGLIGIBLE_KWH
     connections = snapshot.table.connections(snapshot.conditions.tree, rows)
-    excess = (
-        Curve.of(connections.spread(_draws(result, cars, signed))).beyond(room.positive()).pieces()
-    )
+    draws = Pieces.join(_of_cars(result, cars), signed[signed.power > 0])
+    excess = Curve.of(connections.spread(draws)).beyond(room.positive()).pieces()
     excess = excess[excess.power > _ROUNDING_MILLIWATT]
     leaning = connections.under(excess.counts(connections.tree.constraints) > 0)
-    return Joint(cars, rounds, stages, result, signed, thresholds, excess, leaning), short
+    return Joint(cars, rounds, stages, result, signed, thresholds, excess, leaning, room), short
 
 
 def _nearer_to_target(rounds: Rounds, stages: Stages) -> Stages:
@@ -173,15 +179,14 @@ def _nearer_to_target(rounds: Rounds, stages: Stages) -> Stages:
     return firm if off_kw[1] < off_kw[0] - rounding_kw(conditions) else stages
 
 
-def _afterwards(joint: Joint, rows: Ints, chosen: Flags, room: Curve) -> Joint:
+def _afterwards(joint: Joint, rows: Ints, chosen: Flags) -> Joint:
     """With these batteries too, in the room that the others leave."""
     if not chosen.any():
         return joint
     snapshot, index = joint.rounds.snapshot, chosen.nonzero()[0]
-    draws = _draws(joint.result, joint.cars, joint.signed)
-    taken = snapshot.table.connections(snapshot.conditions.tree, rows).spread(draws)
+    load, room = joint.load, joint.room
+    taken = snapshot.table.connections(snapshot.conditions.tree, rows).spread(load[load.power > 0])
     left = room.combine(plus(room, -taken).positive(), np.minimum)
-    load = Pieces.join(draws, joint.signed[joint.signed.power < 0])
     rounds = with_storage(beside(joint.rounds, rows, load, left), rows[index], left)
     nobody = joint.stages.parts(np.zeros(len(rounds.rows), dtype=bool))
     call, thresholds = rounds.call(nobody, NO_PIECES), joint.thresholds.copy()
@@ -199,6 +204,5 @@ def _read(call: gridflock.Schedule, index: Ints, now: int) -> tuple[Pieces, Floa
     return signed.owned_by(index[signed.owner]), call.battery_thresholds
 
 
-def _draws(result: Scheduled, cars: Flags, signed: Pieces) -> Pieces:
-    own = result.pieces.owned_by(cars.nonzero()[0][result.pieces.owner])
-    return Pieces.join(own, signed[signed.power > 0])
+def _of_cars(result: Scheduled, cars: Flags) -> Pieces:
+    return result.pieces.owned_by(cars.nonzero()[0][result.pieces.owner])

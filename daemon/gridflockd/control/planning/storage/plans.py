@@ -7,12 +7,10 @@ from gridflockd.control.base.curves import Flags, Floats, Ints, Pieces
 
 @dataclass(frozen=True, slots=True)
 class Following:
-    """How each device follows its main meter, up to `until_ms`."""
+    """How much each device may draw or feed to bring its main meter to zero, up to `until_ms`."""
 
-    planned_milliwatt: Ints
-    """Signed; zero for one that does not."""
-    most_milliwatt: Ints
-    """How far it may go in that direction."""
+    draw_milliwatt: Ints
+    feed_milliwatt: Ints
     until_ms: Ints
 
 

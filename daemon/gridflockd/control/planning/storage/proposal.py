@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import KW, Curve, Flags, Ints, Pieces
-from gridflockd.control.base.envelopes import combined, lingering, summed
+from gridflockd.control.base.curves import KW, Curve, Flags, Ints, Pieces, to_ms
+from gridflockd.control.base.envelopes import beyond, combined, lingering, summed
 from gridflockd.control.base.fitting import fitted
 from gridflockd.control.fleet import charge
+from gridflockd.control.fleet.bounds import within_bounds
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.proposal import (
     Proposal,
@@ -86,22 +87,20 @@ def _propose(snapshot: Snapshot, leftover: Leftover, room: Curve, method: str) -
     table, rows, now = snapshot.table, leftover.rows, snapshot.now
     intended = as_intended(snapshot, rows)
     joint = plan_jointly(intended, leftover, room, method)
-    cars, shaped = joint.cars, _shaped(intended, leftover, joint, room)
+    cars, shaped = joint.cars, _shaped(intended, leftover, joint)
     signed = _followable(_started_first(snapshot, rows, joint), table.min_milliwatt[rows])
+    signed = within_bounds(table, rows, signed, now)
     feed = -signed[signed.power < 0]
     feed.power = np.minimum(feed.power, table.discharge_milliwatt[rows][feed.owner])
     wanted = summed(Pieces.join(_schedules(intended, cars, shaped), signed[signed.power > 0]))
     support = combined(table.pieces.load(table.support[rows]).clip(now), feed, np.minimum)
     confirmed = plus(room, support_of(snapshot, rows, support)).positive()
     proposal = _for_all(snapshot, leftover, cars, shaped, _fit(snapshot, rows, wanted, confirmed))
-    optimised = joint.result.pieces.owned_by(cars.nonzero()[0][joint.result.pieces.owner])
-    load = Pieces.join(optimised, joint.signed)
-    bare = replace(joint.rounds, conditions=replace(joint.rounds.conditions, room=room))
     intent = wanted[joint.leaning[wanted.owner]]
     plans = BatteryPlans(
-        feed, intent, joint.thresholds[:, 1], joint.leaning, following(bare, rows, signed, load)
+        feed, intent, joint.thresholds[:, 1], joint.leaning, following(joint, rows, signed)
     )
-    fleet_kw = load.mean_kw(snapshot.conditions.edges_ms) + leftover.others_kw
+    fleet_kw = joint.load.mean_kw(snapshot.conditions.edges_ms) + leftover.others_kw
     return replace(
         proposal,
         threshold=np.where(cars, proposal.threshold, joint.thresholds[:, 0]),
@@ -110,10 +109,10 @@ def _propose(snapshot: Snapshot, leftover: Leftover, room: Curve, method: str) -
     )
 
 
-def _shaped(snapshot: Snapshot, leftover: Leftover, joint: Joint, room: Curve) -> Proposal:
+def _shaped(snapshot: Snapshot, leftover: Leftover, joint: Joint) -> Proposal:
     """The cars' part, as they can follow it if every discharge comes. They do not wait for a
     battery's charging, which waits for them."""
-    rows, signed = leftover.rows, joint.signed
+    rows, signed, room = leftover.rows, joint.signed, joint.room
     own = replace(leftover, rows=rows[joint.cars])
     if not joint.cars.any():
         summary = summary_of(joint.rounds, joint.result, leftover.others_kw)
@@ -126,19 +125,25 @@ def _shaped(snapshot: Snapshot, leftover: Leftover, joint: Joint, room: Curve) -
 
 
 def _started_first(snapshot: Snapshot, rows: Ints, joint: Joint) -> Pieces:
-    """A discharge that cars wait for begins early enough to be confirmed when they need it."""
-    signed = joint.signed
-    feed = -signed[signed.power < 0]
-    connections = snapshot.table.connections(snapshot.conditions.tree, rows)
+    """A discharge that cars will soon wait for begins early enough to be confirmed when they need
+    it, unless the battery would then be empty while they still do."""
+    table, now, signed = snapshot.table, snapshot.now, joint.signed
+    connections, feed = table.connections(snapshot.conditions.tree, rows), -signed[signed.power < 0]
+    feed = feed[feed.start <= now + to_ms(2 * snapshot.settings.slot_s)]
     if not len(needed := feed[connections.meet(feed, joint.excess)]):
         return signed
-    gap_ms = min(int(snapshot.table.cadence_ms[rows[needed.owner]].max()), LONGEST_GAP_MS)
+    gap_ms = min(int(table.cadence_ms[rows[needed.owner]].max()), LONGEST_GAP_MS)
     lead_ms = snapshot.settings.reaction_ms + patience_ms(gap_ms)
     early = lingering(
         replace(needed, start=needed.start - lead_ms, end=needed.end - lead_ms), lead_ms
     )
-    early = early.clip(np.maximum(snapshot.table.arrival_ms[rows], snapshot.now))
-    return combined(signed, -early, lambda own, first: np.where(first, np.minimum(own, first), own))
+    early = early.clip(np.maximum(table.arrival_ms[rows], now))
+    led = combined(signed, -early, lambda own, first: np.where(first, np.minimum(own, first), own))
+    lost = beyond(within_bounds(table, rows, led, now), led)
+    drained = lost.owner[connections.meet(lost, joint.excess)]
+    return summed(
+        Pieces.join(led[~np.isin(led.owner, drained)], signed[np.isin(signed.owner, drained)])
+    )
 
 
 def _followable(signed: Pieces, least: Ints) -> Pieces:
