@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gridflock._kernel import Bools, Floats, Ints
+from gridflock._schedule.model.ramp import ramp_limits
 from gridflock._schedule.model.segments import owners, sum_by
 from gridflock._schedule.model.task import Task
-from gridflock._schedule.target import _coupling, _ramp_limits
 from gridflock._sites.models.cells import NOISE, Cells, Scope, arc_ceilings
 from gridflock._sites.models.storage import Storage, add_storage
 from gridflock._sites.solvers.programme import Programme
@@ -92,8 +92,8 @@ def optimise(
     _keep_holds(layout, arcs)
     if len(short) > 1 and programme.value[short].sum() > _MET_KWH:
         programme.level(short, layout.members.efficiency[scope.rows[cars]] ** 2)
-    if layout.task.policy.ramp_kw is not None and len(scope.rows) == len(layout.bill):
-        _keep_ramp(layout.task, programme, loads)
+    if (ramp_kw := layout.task.policy.ramp_kw) is not None and len(scope.rows) == len(layout.bill):
+        _keep_ramp(layout.task, ramp_kw, programme, loads)
     _follow_target(programme, loads, bills)
     columns, costs = map(np.concatenate, zip(*money, strict=True))
     cost_doubt = programme.minimise(columns, costs, exclusively=True)
@@ -215,11 +215,11 @@ def _keep_holds(layout: Layout, arcs: _Arcs) -> None:
     programme.minimise(np.append(missed, arcs.drawn[off]))
 
 
-def _keep_ramp(task: Task, programme: Programme, loads: _Loads) -> None:
+def _keep_ramp(task: Task, ramp_kw: float, programme: Programme, loads: _Loads) -> None:
     """|total load - that of the slot before| <= ramp + excess."""
-    coupling = _coupling(task)
-    ramp_kw, other_kw = _ramp_limits(task, coupling), coupling.steps_kw(task.other_kw)
-    rows = programme.rows(-ramp_kw - other_kw, ramp_kw - other_kw)
+    most_kw = ramp_limits(task, ramp_kw)
+    other_kw = np.diff(task.other_kw, prepend=[] if task.previous_kw is None else task.previous_kw)
+    rows = programme.rows(-most_kw - other_kw, most_kw - other_kw)
     into = np.concatenate([np.full(len(task.hours) - len(rows), -1), rows, [-1]])
     per_hour = 1 / task.hours[loads.slot]
     programme.put([into[loads.slot], into[loads.slot + 1]], loads.column, [per_hour, -per_hour])

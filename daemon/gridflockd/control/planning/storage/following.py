@@ -58,7 +58,7 @@ def _until_ms(rounds: Rounds, signed: Pieces, tariff: Floats) -> Ints:
     repriced = (abs(np.diff(tariff)) > 0).any(axis=0)
     until = np.where(repriced, edges[1:-1], edges[-1]).min(axis=1, initial=(now // slot + 1) * slot)
     ways = summed(Pieces(signed.owner, signed.start, signed.end, np.sign(signed.power)))
-    return np.minimum(until, ways.next_step(now, len(until)))
+    return np.asarray(np.minimum(until, ways.next_step(now, len(until))))
 
 
 def _planned_grid_kw(rounds: Rounds, rows: Ints, load: Pieces) -> Floats:
