@@ -148,7 +148,7 @@ def test_a_large_fleet_plans_newcomers_around_the_rest_even_during_a_full_plan()
     assert sum(rig.drawn.values()) == approx(140, abs=0.02)
 
 
-def test_in_a_large_fleet_a_newcomer_can_move_its_rivals():
+def test_in_a_large_fleet_a_newcomer_can_move_its_neighbours():
     rig = Rig(replan_all_devices=2, sites={"circuit": {"limit_kw": 11}})
     rig.prices(0.1, 0.2)
     for index in range(50):
@@ -229,6 +229,18 @@ def test_after_a_long_outage_a_waiting_car_is_not_taken_for_full():
     rig.settle()
     assert rig.view("car")["delivered_kwh"] == 0
     assert rig.planned_kwh("car", 3) == approx(20, abs=1e-3)
+
+
+def test_a_restart_stops_no_car_for_a_limit_that_falls_hours_ahead():
+    rig = Rig(sites={"depot": {"limit_kw": 22}}, reaction_seconds=15, valid_minutes=600)
+    for car in "ab":
+        rig.register(car, 4, 44, 11, site="depot")
+    rig.settle()
+    rig.signal("sites/depot/limit", [11], first=2)
+    rig.restart()
+    repeated = rig.controller.next_setpoints(rig.now).setpoints
+    assert [(each.power_kw, each.expiry_kw) for each in repeated] == [(11, 0)] * 2
+    assert {each.schedule for each in repeated} == {((rig.now, rig.now + 7200 - 15, 11),)}
 
 
 def test_a_restart_with_other_sites_keeps_the_sessions_and_obeys_the_new_limits():

@@ -87,19 +87,19 @@ class Rounds:
                 break
             short_kwh = np.zeros((len(Stage), count))
             short_kwh[parts.stage, parts.car] = missing_kwh
-            steady = self._rivals(parts.car[crowded]) & (stages.steady_milliwatt > 0)
-            easing = self._rivals(steady.nonzero()[0])
+            steady = self._with_neighbours(parts.car[crowded]) & (stages.steady_milliwatt > 0)
+            easing = self._with_neighbours(steady.nonzero()[0])
             stages, moved = stages.give_way(short_kwh, easing, table.min_milliwatt[self.rows])
-            chosen = self._rivals(moved.nonzero()[0])
+            chosen = self._with_neighbours(moved.nonzero()[0])
             chosen |= self.storage is not None and bool(chosen.any())
         return whole
 
-    def _rivals(self, cars: Ints) -> Flags:
+    def _with_neighbours(self, cars: Ints) -> Flags:
         """These cars, and all that share a limit with one of them."""
         top = self.conditions.tree.top[self.snapshot.table.node[self.rows]]
-        rivals: Flags = np.isin(top, top[cars]) & (top >= 0)
-        rivals[cars] = True
-        return rivals
+        sharing: Flags = np.isin(top, top[cars]) & (top >= 0)
+        sharing[cars] = True
+        return sharing
 
     def call(self, parts: Parts, kept: Pieces) -> gridflock.Schedule:
         snapshot, conditions, needs = self.snapshot, self.conditions, parts.needs

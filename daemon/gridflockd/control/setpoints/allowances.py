@@ -57,6 +57,14 @@ class Allowances:
             overloaded[bounded] = self._conflicts(always) < FOREVER
         return tree.nodes_of(overloaded)
 
+    def first_overload(self, now: int) -> Ints:
+        """For each constraint, from when it is `overloaded`; FOREVER if never."""
+        first = np.full(self._refresh(now).constraints, FOREVER)
+        over = self._settled.combine(self._recent, np.add).positive().pieces()
+        over = over.clip(now + self.reaction_ms)
+        np.minimum.at(first, over.owner, over.start)
+        return first
+
     def first_conflict(self, rises: Pieces, rows: Ints, now: int) -> Ints:
         """For each row, the first moment at which it rises while all the rises together would
         break a limit above it; FOREVER if there is none."""

@@ -93,6 +93,19 @@ class Handover:
         offers.put(index, under_limit)
         return cut, yielding & cut
 
+    def end_before_overload(self, offers: Offers, void: Flags, now: int) -> None:
+        """Cut repeated offers off, in place: the `void` ones now, and the others a reaction time
+        before what devices hold would first overload a limit above them."""
+        table, connections = self._table, self._table.connections(self._signals.tree, offers.rows)
+        overload = FOREVER - connections.highest(FOREVER - self._allowances.first_overload(now))
+        cut = (void | (overload < FOREVER)).nonzero()[0]
+        end = np.where(void, now, overload - self._reaction_ms)[cut]
+        pieces = offers[cut].allowed(table).clip(now, np.minimum(end, offers.valid_ms[cut]))
+        offers.schedule[cut] = table.pieces.store(summed(pieces), len(cut))
+        offers.expiry_milliwatt[cut] = 0
+        power = offers.power_milliwatt
+        power[cut] = np.minimum(power[cut], pieces.at(now, len(cut)))
+
     def _first_conflict(self, offers: Offers, kept: Curve, now: int) -> Ints:
         draw = lingering(offers.allowed(self._table), self._reaction_ms)
         rises = Curve.of(draw.clip(now)).beyond(kept)

@@ -188,8 +188,9 @@ class SetpointQueue:
         void = (table.stage[rows] != PLANNED) | table.untold[rows]
         held = (table.held[rows], table.valid_ms[rows], table.held_expiry_milliwatt[rows], power)
         offers = Offers(rows, *held, self.discharges.permitted(rows, table.feed_held[rows] * ~void))
-        void |= self._signals.tree.below(self._allowances.overloaded(now))[table.node[rows]]
-        offers.schedule[void] = offers.expiry_milliwatt[void] = offers.power_milliwatt[void] = 0
+        self._handover.end_before_overload(offers, void, now)
+        if table.has_batteries:
+            self.discharges.keep_bounds(offers, now)
         replaced = self._replaced and self._replaced.or_held(table, rows)
         batch = self._issue(offers, now)
         self._replaced = replaced or self._replaced
@@ -216,11 +217,11 @@ class SetpointQueue:
         return NO_ROWS, False
 
     def _wait(self, rows: Ints, now: int) -> None:
-        """Try again when a rival has had its time. Without such a rival, only a new plan helps."""
+        """Try again when a neighbour has had its time. Without one, only a new plan helps."""
         table, top = self._table, self._signals.tree.top
-        rivals = ((table.fades_ms > now) & ~table.faulted).nonzero()[0]
+        slowing = ((table.fades_ms > now) & ~table.faulted).nonzero()[0]
         freed = np.full(len(top), FOREVER + 1)
-        np.minimum.at(freed, top[table.node[rivals]], table.fades_ms[rivals])
+        np.minimum.at(freed, top[table.node[slowing]], table.fades_ms[slowing])
         freed = freed[top[table.node[rows]]]
         self._set_due(rows, np.minimum(table.due_ms[rows], freed))
         stuck = rows[freed > FOREVER]
