@@ -1,16 +1,15 @@
 """What each device can do: when it is present, the energy it needs and its rated power."""
 
-from functools import partial
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridflock._core.copies import sound_copies
 from gridflock._core.table import Grid, Table, build_table
 from gridflock._core.windows import Devices
-from gridflock._inputs import LARGEST, checked, numbers, refuse, vector
-from gridflock._kernel import Floats, Ints, kernel
-from gridflock._threads import over_rows
+from gridflock._inputs import checked, numbers, refuse, vector
+from gridflock._kernel import Floats, Ints
 
 _MANY = 200_000
 
@@ -184,25 +183,7 @@ def _sound_copies(*given: ArrayLike) -> Floats | None:
         return None
     sources = [array if array.ndim else np.full(size, array) for array in arrays]
     columns = tuple(read_only(np.ascontiguousarray(source, np.float64)) for source in sources)
-    copies = np.empty((4, size))
-    return copies if all(over_rows(partial(_copy_and_test, columns, copies), size)) else None
-
-
-@kernel
-def _copy_and_test(columns: tuple[Floats, ...], copies: Floats, first: int, stop: int) -> bool:
-    faults = 0
-    for row in range(np.uint64(first), np.uint64(stop)):
-        start, end, energy, power = (
-            columns[0][row],
-            columns[1][row],
-            columns[2][row],
-            columns[3][row],
-        )
-        copies[0, row], copies[1, row], copies[2, row], copies[3, row] = start, end, energy, power
-        stay = (start >= -LARGEST) & (start <= end) & (end <= LARGEST)
-        need = (energy >= 0) & (energy <= LARGEST) & (power >= 0) & (power <= LARGEST)
-        faults += not (stay & need)
-    return faults == 0
+    return sound_copies(columns)
 
 
 def _common_size(*columns: Floats, default: int = 1) -> int:

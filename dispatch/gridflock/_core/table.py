@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridflock._core.lanes import add_pair
 from gridflock._kernel import Bools, Floats, Ints, kernel, step, summing_kernel
 from gridflock._threads import cores, in_parallel
 
@@ -108,14 +109,15 @@ def _split_block(
         lower_both = max(lower_head + lower_tail - (1 - upper), 0.0)
         place[index] = np.int32(first * (horizon + 1) + (last + 1 if inside else last))
         place[_BLOCK + index] = np.int32(count)
-        share[index] = full * (lower_head - lower_both)
-        share[_BLOCK + index] = full * (upper_head - upper_both)
-        share[2 * _BLOCK + index] = full * lower_both
-        share[3 * _BLOCK + index] = full * upper_both
-        share[4 * _BLOCK + index] = full * max(1 - upper - lower_head - lower_tail, 0.0)
-        share[5 * _BLOCK + index] = full * max(upper - upper_head - upper_tail, 0.0)
-        share[6 * _BLOCK + index] = full * (lower_tail - lower_both)
-        share[7 * _BLOCK + index] = full * (upper_tail - upper_both)
+        at = 2 * index
+        share[at] = full * (lower_head - lower_both)
+        share[at + 1] = full * (upper_head - upper_both)
+        share[2 * _BLOCK + at] = full * lower_both
+        share[2 * _BLOCK + at + 1] = full * upper_both
+        share[4 * _BLOCK + at] = full * max(1 - upper - lower_head - lower_tail, 0.0)
+        share[4 * _BLOCK + at + 1] = full * max(upper - upper_head - upper_tail, 0.0)
+        share[6 * _BLOCK + at] = full * (lower_tail - lower_both)
+        share[6 * _BLOCK + at + 1] = full * (upper_tail - upper_both)
 
 
 @kernel
@@ -145,11 +147,8 @@ def _add_devices(
             cells = base[window], base[window + one], base[above], base[beside]
             used[window] = True
             for variant in range(4):
-                cell = np.uint64(cells[variant] + count)
-                lower = np.uint64(2 * variant * _BLOCK) + index
-                shares = share[lower], share[lower + block]
-                weight[cell] += shares[0]
-                weight[cell + one] += shares[1]
+                layers = np.uint64(2 * variant * _BLOCK) + index + index
+                add_pair(weight, np.uint64(cells[variant] + count), share, layers)
 
 
 @kernel
