@@ -12,12 +12,13 @@ from gridflock._core.dispatch import Dispatch, dispatch
 from gridflock._core.levels import Levels
 from gridflock._fleet import read_only
 from gridflock._kernel import Floats
+from gridflock._no_batteries import NoBatteries
 from gridflock._problem import Problem
 
 _CHECKED_VALUES_AT_ONCE = 1 << 16
 
 
-class Plan:
+class Plan(NoBatteries):
     """A plan that the devices can deliver. `solve` makes one; its arrays are read-only.
 
     Device schedules are worked out when first asked for, and pass the independent check before any
@@ -48,6 +49,7 @@ class Plan:
         cuts_added: int = 0,
     ) -> None:
         self._problem, self._shares, self._checked = problem, shares, False
+        self._slots = problem.slots
         self.aggregate_kw = read_only(shares.load / problem.slot_hours)
         self.levels = read_only(levels)
         self.constraints, self.gap = constraints, gap
@@ -88,20 +90,6 @@ class Plan:
         if not self._checked:
             self.check()
         return self._dispatch.column_kw(slot % slots)
-
-    def battery_kw(self) -> Floats:
-        """(B, T) each battery's mean power at the grid side, negative when it discharges."""
-        return np.zeros((0, self._problem.slots))
-
-    @cached_property
-    def battery_shortfall_kwh(self) -> Floats:
-        """(B,) the stored energy that each battery's target will lack."""
-        return np.zeros(0)
-
-    @cached_property
-    def battery_thresholds(self) -> Floats:
-        """(B, 2) the levels below which each charges and above which it discharges, for now."""
-        return np.zeros((0, 2))
 
     def check(self) -> None:
         """Verify windows, ratings, energy, the sum and the limit, or raise `PlanError`."""

@@ -22,6 +22,7 @@ def test_a_term_that_changes_nothing_costs_nothing_under_a_site(policy):
 
 
 def test_a_ramp_that_can_be_kept_under_a_site_is_kept():
+    """The circuit is full for three hours, so the dear fourth cannot go under 11 - 3 kW."""
     result = schedule(
         Fleet(0, [2, 3, 4], [22, 11, 11], 11),
         Horizon(np.arange(5), price=[0.1, 0.1, 0.1, 0.3]),
@@ -30,6 +31,7 @@ def test_a_ramp_that_can_be_kept_under_a_site_is_kept():
         policy=Policy(ramp_kw=3),
     )
     assert result.aggregate_kw == approx([12.5, 12.5, 11, 8], abs=1e-5)
+    assert result.cost == approx(0.1 * 36 + 0.3 * 8)
     assert result.notes == ()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from gridflock._certificate import Constraint
 from gridflock._check import PlanError
 from gridflock._kernel import Floats, Ints
+from gridflock._no_batteries import NoBatteries
 from gridflock._schedule.check.devices import ABSOLUTE, RELATIVE
 from gridflock._schedule.check.verify import verify
 from gridflock._schedule.flexibility import Flexibility, band, chain
@@ -20,7 +21,7 @@ from gridflock._schedule.optimum.network import MET_KWH
 from gridflock._schedule.optimum.zones import rooms
 
 
-class Schedule:
+class Schedule(NoBatteries):
     """What each device draws at every instant. Its figures are worked out when first used."""
 
     segments: Segments
@@ -38,7 +39,7 @@ class Schedule:
     ) -> None:
         """`duals` gives the optimum's levels and thresholds, if an optimiser has run."""
         self._task, self._gap, self._find_duals = task, gap, duals
-        self.segments, self.method = segments, task.policy.method
+        self.segments, self.method, self._slots = segments, task.policy.method, len(task.hours)
 
     def __repr__(self) -> str:
         return (
@@ -135,24 +136,10 @@ class Schedule:
         costs = slot_costs(task, task.other_kw - task.expected_kw, self.aggregate_kw)
         return self.site_kw @ (costs / np.maximum(self.aggregate_kw, RELATIVE))
 
-    def battery_kw(self) -> Floats:
-        """(B, T) each battery's mean power at the grid side, negative when it discharges."""
-        return np.zeros((0, len(self._task.hours)))
-
     @cached_property
     def battery_segments(self) -> Segments:
         """The batteries' powers, which are signed."""
         return Segments(np.zeros(1, np.int64), *np.empty((3, 0)))
-
-    @cached_property
-    def battery_shortfall_kwh(self) -> Floats:
-        """(B,) the stored energy that each battery's target will lack."""
-        return np.zeros(0)
-
-    @cached_property
-    def battery_thresholds(self) -> Floats:
-        """(B, 2) the levels below which each charges and above which it discharges, for now."""
-        return np.zeros((0, 2))
 
     @cached_property
     def gap(self) -> float:

@@ -12,6 +12,7 @@ from gridflock._fleet import Fleet
 from gridflock._kernel import Floats
 from gridflock._model.coupling import Coupling
 from gridflock._plan import Plan
+from gridflock._schedule.model.ramp import ramp_limits, usual_hours
 from gridflock._schedule.model.steps import Steps, slot_means
 from gridflock._schedule.model.task import SLIVER_H, Task
 from gridflock._schedule.optimum.costs import aims_of
@@ -46,7 +47,7 @@ def find_profile(task: Task) -> Profile | None:
         return None
     coupling, reach = _coupling(task), Reach(task)
     plain = reach.optimum(aims_of(task).costs)
-    total_kw, ramp_kw = task.other_kw + plain[0] / task.hours, _ramp_limits(task, coupling)
+    total_kw, ramp_kw = task.other_kw + plain[0] / task.hours, ramp_limits(task, coupling.ramp_kw)
     too_steep = (np.abs(coupling.steps_kw(total_kw)) > ramp_kw + _ROUNDING_KW).any()
     # The flattest load has the lowest peak already, and no plan gets under the demand's own.
     avoidable = coupling.peak_charge(total_kw - _ROUNDING_KW) > coupling.peak_charge(task.other_kw)
@@ -98,7 +99,7 @@ def notes_on(task: Task, target_kw: Floats | None, aggregate_kw: Floats) -> tupl
     if (ramp := task.policy.ramp_kw) is not None:
         coupling = _coupling(task)
         steps = np.abs(coupling.steps_kw(task.other_kw + aggregate_kw))
-        over = steps - _ramp_limits(task, coupling)
+        over = steps - ramp_limits(task, coupling.ramp_kw)
         if over.max(initial=0.0) > 0.01 * ramp + 1e-3:
             step = over.argmax()
             notes.append(
@@ -113,20 +114,10 @@ def _coupling(task: Task) -> Coupling:
     return Coupling.parse(policy.ramp_kw, policy.peak_price, task.previous_kw, task.peak_so_far_kw)
 
 
-def _usual_hours(task: Task) -> float:
-    return float(np.sort(task.hours)[len(task.hours) // 2])
-
-
-def _ramp_limits(task: Task, coupling: Coupling) -> Floats:
-    """For each step. Between long slots the load has more time to move."""
-    apart = np.append(task.hours[0], task.hours[:-1] + task.hours[1:]) / 2 / _usual_hours(task)
-    return (coupling.ramp_kw * np.maximum(apart, 1.0))[int(coupling.previous_kw is None) :]
-
-
 def _by_the_paper(task: Task) -> Profile:
     """`solve` knows equal slots and the fleet-wide limit, but no sites."""
     policy, end, slots = task.policy, task.edges[-1], len(task.hours)
-    usual = _usual_hours(task)
+    usual = usual_hours(task)
     count = min(int(np.ceil(end / usual - 1e-9)), slots + _MOST_SLOTS_ADDED)
     hours = max(usual, end / count)
     even = np.arange(count + 1) * hours
