@@ -17,8 +17,8 @@ from gridflock._sites.models.cells import (
 )
 from gridflock._sites.models.greedy import queue, serve, unserved
 from gridflock._sites.models.plain import CALM_H, plan_plain
-from gridflock._sites.models.quick import Aim
 from gridflock._sites.models.shares import Shares, divide
+from gridflock._sites.models.tableau import Aim
 from gridflock._sites.terms.bills import FLEET, Bills
 from gridflock._sites.terms.layout import Group, Layout
 from gridflock._sites.terms.runs import Runs, overlaid
@@ -100,7 +100,8 @@ def marks_of(layout: Layout, group: Group) -> Floats:
 
 def _draft_general(layout: Layout, group: Group, bills: Bills, previous: Runs) -> Draft:
     # Imported here, since loading the solvers takes longer than most plans.
-    from gridflock._sites.models.general import optimise, widest_room
+    from gridflock._sites.models.columns import widest_room
+    from gridflock._sites.models.general import optimise
 
     scope = scope_of(layout, group)
     cells = cut(scope, moments(scope, marks_of(layout, group), previous, CALM_H), previous)

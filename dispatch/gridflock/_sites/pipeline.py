@@ -61,7 +61,17 @@ def _plan_sites(planner: Planner, task: Task, terms: Terms) -> SiteSchedule:
 
 
 def _plan(planner: Planner, layout: Layout) -> SiteSchedule:
-    plan, loose_excess = plan_loose(layout, _guess(layout))
+    """Each group follows what the others leave of a target, so it matters where they start."""
+    result, target_kw = _plan_from(planner, layout, _guess(layout)), layout.task.target_kw
+    apart = any(len(group.members) < len(layout.bill) for group in layout.groups)
+    if target_kw is None or not apart or layout.task.policy.method != "exact":
+        return result
+    start = result._questions.shared_target(target_kw)
+    return result if start is None else _plan_from(planner, layout, start)
+
+
+def _plan_from(planner: Planner, layout: Layout, guess: Runs) -> SiteSchedule:
+    plan, loose_excess = plan_loose(layout, guess)
     drafts = draft_all(layout, plan)
     plan = overlaid(plan, [(each.group.members, each.runs) for each in drafts if each.shares])
     plan, flows = _flow(layout, drafts, plan, planner)

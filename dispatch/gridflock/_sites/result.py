@@ -15,8 +15,9 @@ from gridflock._schedule.model.segments import Segments, owners
 from gridflock._schedule.result import Schedule
 from gridflock._schedule.target import notes_on
 from gridflock._sites.check import verify_sites
-from gridflock._sites.flexibility import Questions, Replanner, SiteFlexibility
 from gridflock._sites.money import battery_segments, exchanged_kwh, held_kwh, peak_costs
+from gridflock._sites.questions.flexibility import Questions, SiteFlexibility
+from gridflock._sites.questions.parts import Replanner
 from gridflock._sites.terms.bills import FLEET
 from gridflock._sites.terms.layout import Layout
 from gridflock._sites.terms.members import within_ranges
@@ -47,7 +48,7 @@ class SiteSchedule(Schedule):
         super().__init__(layout.task, select(plan, np.arange(len(layout.task.rated_kw))), gap)
         self._layout, self._plan, self._flows = layout, plan, flows
         self.battery_segments = battery_segments(layout, plan)
-        self._questions = Questions(layout, plan, replan)
+        self._questions = Questions(layout, plan, replan, layout.task.edges)
         self.notes = tuple(note for flow in flows for note in flow.schedule.notes)
         if layout.task.target_kw is not None or layout.task.policy.ramp_kw is not None:
             self.notes = notes_on(layout.task, layout.task.target_kw, self.aggregate_kw)
@@ -70,7 +71,10 @@ class SiteSchedule(Schedule):
         """The one flow that is the whole problem, if there is one."""
         layout = self._layout
         whole = not layout.groups and not len(self.battery_segments) and len(layout.bills.site) == 1
-        return self._flows[0].schedule if whole and self._flows else None
+        if not (whole and self._flows):
+            return None
+        flowed = self._flows[0].schedule
+        return Schedule(flowed._task, self.segments, self._gap, flowed._find_duals)
 
     def check(
         self, segments: Segments | None = None, battery_segments: Segments | None = None

@@ -98,12 +98,18 @@ class Programme:
         self._row_bounds[:, tight] = self._activity.clip(*self._row_bounds)[tight]
         return max(best - bound, 0.0) * unit
 
+    def try_level(self, columns: Ints, weights: Floats, offsets: Floats) -> None:
+        """As `try_minimum`, for the objective of `level`. It knows no pairs, and gives no duals."""
+        if (found := self._least_squares(columns, weights, offsets)) is None:
+            raise PlanError("the model of a site found no least squares")
+        self.value = found[0]
+
     def level(self, columns: Ints, weights: Floats, offsets: Floats | float = 0.0) -> float:
         """As `minimise`, for half the weighted sum of the squares of `columns + offsets`."""
         bound, original = np.inf, self._saved()
         while (found := self._least_squares(columns, weights, offsets)) is not None:
             bound, before = min(bound, found[1]), self._saved()
-            self._approach(columns, found[0])
+            self._approach(columns, found[0][columns])
             if self._pairs.size:
                 self.try_minimum(self._pairs.ravel())
             if not self._clashes().any():
@@ -220,7 +226,7 @@ class Programme:
     def _least_squares(
         self, columns: Ints, weights: Floats, offsets: Floats | float
     ) -> tuple[Floats, float] | None:
-        """The columns' optimal values, and the least objective. None if none was found."""
+        """All columns' optimal values, and the least objective. None if none was found."""
         free = self._bounds[0] < self._bounds[1]
         value = np.where(free, 0.0, self._bounds[0])
         curvature, slope = np.zeros((2, len(free)))
@@ -234,7 +240,7 @@ class Programme:
             if (solved := _interior_point(curvature[free], slope[free], matrix, bounds)) is None:
                 return None
             value[free] = solved
-        return value[columns], float(weights @ (value[columns] + offsets) ** 2) / 2
+        return value, float(weights @ (value[columns] + offsets) ** 2) / 2
 
 
 def _packed(line: Ints, place: Ints, entry: Floats, lines: int) -> tuple[int, Ints, Ints, Floats]:

@@ -73,7 +73,7 @@ class Bills:
         """What the power drawn adds to each bill in each slot."""
         return self.cost_on(slice(None), self.other_kw, drawn_kw)
 
-    def cost_on(self, bill: int | slice, other_kw: Floats, drawn_kw: Floats) -> Floats:
+    def cost_on(self, bill: int | slice | Ints, other_kw: Floats, drawn_kw: Floats) -> Floats:
         exported = np.minimum(other_kw + drawn_kw, 0.0) - np.minimum(other_kw, 0.0)
         per_hour = self.price[bill] * (drawn_kw - exported) + self.export_price[bill] * exported
         cost: Floats = self.hours * per_hour
