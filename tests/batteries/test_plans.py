@@ -64,11 +64,45 @@ def test_the_meter_gives_the_state_of_charge():
 def test_behind_a_main_meter_it_follows_the_load_and_does_not_export(delay_s):
     yard = Yard(HOME, site="home", main_meter=True)
     yard.battery("store", 10, 80, 5, efficiency=0.95, delay_s=delay_s)
-    for other_kw in (2.0, 0.4, 3.5, 1.0, -2.0, -3.0, -0.5):
-        turning = other_kw * yard.other_kw <= 0
+    for other_kw in (0.0, 2.0, 0.4, 3.5, 1.0, -2.0, -3.0, -0.5):
         yard.other_kw = other_kw
-        settled = yard.run(150)[20 if turning else 5 :]
+        settled = yard.run(150)[5:]
         assert settled == pytest.approx([0] * len(settled), abs=0.02), other_kw
+
+
+@pytest.mark.parametrize("usual_kw", [-1.5, 1.5])
+def test_it_turns_with_a_load_that_is_too_brief_for_any_plan(usual_kw):
+    yard = Yard(HOME, site="home", main_meter=True)
+    yard.battery("store", 10, 50, 5, efficiency=0.95)
+    for other_kw, seconds in [(usual_kw, 120), (-usual_kw, 30)] * 2:
+        yard.other_kw = other_kw
+        assert yard.run(seconds)[-3:] == pytest.approx([0] * 3, abs=0.02)
+
+
+def test_it_does_not_spend_on_a_brief_load_what_a_dearer_hour_needs():
+    yard = Yard({"sites": {"home": {}}}, site="home", main_meter=True)
+    yard.signal("price", [0.3, 0.3, 0.9, 0.3, 0.3, 0.3])
+    yard.signal("export_price", [0.05, 0.05, 0.33, 0.05, 0.05, 0.05])
+    battery = yard.battery("store", 10, 20, 5, efficiency=0.9)
+    yard.other_kw = -0.5
+    assert yard.run(120)[-1] == pytest.approx(0, abs=0.02)
+    yard.other_kw = 2
+    yard.run(20)
+    assert battery.power_kw == 0
+
+
+@pytest.mark.parametrize("site", [None, "garage"])
+@pytest.mark.parametrize("unpaid", [{"export_limit_kw": 0}, {"export_price_per_kwh": 0}])
+def test_it_is_filled_for_cars_that_have_yet_to_register(site, unpaid):
+    """They have come at two on each day so far. The plan's last hour is the cheapest."""
+    settings = {"forecast": True} | ({"sites": {site: unpaid}} if site else unpaid)
+    yard = Yard(settings, site=site, **SLOWLY)
+    arrivals = [START + 2 * HOUR - day * DAY for day in range(1, 8)]
+    yard.daemon._controller.forecast.learn(arrivals, [each + HOUR for each in arrivals], 8, 11)
+    yard.signal("price", [0.1, 0.3, 0.4, 0.3, 0.05, 0.05, 0.05, 0.05])
+    battery = yard.battery("store", 10, 0, 10)
+    assert min(yard.run(3 * HOUR)[:12]) >= 0
+    assert battery.stored_kwh == pytest.approx(8, abs=0.1)
 
 
 def test_it_exports_when_that_pays():

@@ -147,6 +147,19 @@ def test_without_leave_to_export_a_battery_feeds_only_cars_that_draw(main_meter)
     assert yard.grid[-1][1] == pytest.approx(0, abs=0.1)
 
 
+def test_no_car_waits_for_a_discharge_that_no_meter_could_show_it_to_take():
+    settings = {"limit_kw": 10, "export_limit_kw": 0, "departure_margin_minutes": 0}
+    yard = Yard(settings, step_s=60, reading_s=60)
+    yard.signal("price", [0.3, 0.1, 0.2, 0.2, 0.2, 0.2])
+    battery = yard.battery("store", 40, 100, 20)
+    cars = [yard.car(name, 9, 11, 2) for name in "ab"]
+    for car in cars:
+        car.reports = False
+    yard.run(2 * HOUR)
+    assert [car.stored_kwh for car in cars] == pytest.approx([9, 9], abs=0.2)
+    assert battery.stored_kwh == 40
+
+
 def test_batteries_hand_an_export_limit_over():
     yard = Yard({"export_limit_kw": 5, "horizon_hours": 2})
     yard.signal("price", [0.9, 0.1, 0.1, 0.1, 0.1], hours=0.5)

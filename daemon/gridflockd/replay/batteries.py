@@ -1,6 +1,7 @@
 """The configuration's batteries in a replay. They follow their schedules exactly, and say so."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,15 +15,29 @@ from gridflockd.offline.charging import Storing
 _PREFIX = "battery-"
 
 
-class Batteries:
-    """Each reports at every step of its power, and at the latest after `every_s`."""
+@dataclass
+class _Meter:
+    schedule: tuple[tuple[float, float, float], ...] = ()
+    read_s: float = -math.inf
+    said_kw: float = math.nan
 
-    def __init__(self, case: Case, controller: Controller, every_s: float = math.inf) -> None:
+
+class Batteries:
+    """Each reports at every step of its power, and at the latest after `every_s`.
+
+    With `for_cars`, ideal cars report too where a limit on export needs their load to be known.
+    """
+
+    def __init__(
+        self, case: Case, controller: Controller, every_s: float = math.inf, for_cars: bool = False
+    ) -> None:
         self._controller, self._every_s, self._now_s = controller, every_s, case.start_s
-        self._schedules: list[tuple[tuple[float, float, float], ...]] = []
-        self._reported: list[tuple[float, float]] = []
+        self._names = [f"{_PREFIX}{index}" for index in range(len(case.settings.batteries))]
+        limited = any(each.export_limit_kw is not None for each in case.settings.connections)
+        self._for_cars = for_cars and limited and bool(self._names)
+        self._meters = {name: _Meter() for name in self._names}
         self._done: list[tuple[int, float, float, float]] = []
-        for index, battery in enumerate(case.settings.batteries.values()):
+        for name, battery in zip(self._names, case.settings.batteries.values(), strict=True):
             registration = Registration(
                 ((None, LATEST_S),),
                 None,
@@ -30,45 +45,46 @@ class Batteries:
                 **battery.model_dump(exclude={"power_kw", "discharge_kw"}),
                 discharge_kw=battery.discharge_kw or battery.power_kw,
             )
-            controller.register(f"{_PREFIX}{index}", registration, case.start_s)
-            self._schedules.append(())
-            self._reported.append((-math.inf, math.nan))
+            controller.register(name, registration, case.start_s)
 
     def __len__(self) -> int:
-        return len(self._schedules)
+        return len(self._names)
 
     @property
     def next_s(self) -> float:
         """When one next has something to report."""
-        steps = (moment for steps in self._schedules for step in steps for moment in step[:2])
-        routine = (at_s + self._every_s for at_s, _ in self._reported)
+        meters = self._meters.values()
+        steps = (moment for meter in meters for step in meter.schedule for moment in step[:2])
+        routine = (meter.read_s + self._every_s for meter in meters)
         return min((each for each in (*steps, *routine) if each > self._now_s), default=math.inf)
 
     def run_until(self, now_s: float) -> None:
-        for index, steps in enumerate(self._schedules):
-            self._done += [
-                (index, max(start_s, self._now_s), min(end_s, now_s), power_kw)
-                for start_s, end_s, power_kw in steps
-                if start_s < now_s and end_s > self._now_s
-            ]
+        self._done += [
+            (index, max(start_s, self._now_s), min(end_s, now_s), power_kw)
+            for index, name in enumerate(self._names)
+            for start_s, end_s, power_kw in self._meters[name].schedule
+            if start_s < now_s and end_s > self._now_s
+        ]
         self._now_s = now_s
 
     def report(self) -> bool:
         """Whether any had something to say."""
-        now_s, before = self._now_s, list(self._reported)
-        for index, (steps, (at_s, said_kw)) in enumerate(zip(self._schedules, before, strict=True)):
-            power_kw = sum(kw for start_s, end_s, kw in steps if start_s <= now_s < end_s)
-            if power_kw != said_kw or now_s >= at_s + self._every_s:
-                self._controller.meter(f"{_PREFIX}{index}", Reading(None, None, power_kw), now_s)
-                self._reported[index] = now_s, power_kw
-        return self._reported != before
+        now_s, said = self._now_s, False
+        for name, meter in self._meters.items():
+            power_kw = sum(kw for start_s, end_s, kw in meter.schedule if start_s <= now_s < end_s)
+            if power_kw != meter.said_kw or now_s >= meter.read_s + self._every_s:
+                self._controller.meter(name, Reading(None, None, power_kw), now_s)
+                meter.read_s, meter.said_kw, said = now_s, power_kw, True
+        return said
 
     def takes(self, setpoint: Setpoint) -> bool:
         """False if it is a car's."""
-        if ours := setpoint.device.startswith(_PREFIX):
-            index = int(setpoint.device.removeprefix(_PREFIX))
-            self._schedules[index] = setpoint.schedule
-            self._reported[index] = self._reported[index][0], math.nan
+        ours = setpoint.device in self._names
+        if setpoint.ended:
+            self._meters.pop(setpoint.device, None)
+        elif ours or self._for_cars:
+            meter = self._meters.setdefault(setpoint.device, _Meter())
+            meter.schedule, meter.said_kw = setpoint.schedule, math.nan
         return ours
 
     def finish(self, end_s: float) -> Storing:

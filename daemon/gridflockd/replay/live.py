@@ -43,7 +43,7 @@ def run_controller(
     history, truth = History(case), (log.departure_s, log.energy_kwh)
     arrivals_s = [*log.arrival_s.tolist(), math.inf]
     now_s, all_gone_s, row, steps = case.start_s, case.start_s, 0, 0
-    faults, batteries = Counter[str](), Batteries(case, controller)
+    faults, batteries = Counter[str](), Batteries(case, controller, for_cars=True)
     while now_s < case.end_s and len(log):
         signals.publish(controller, now_s)
         history.teach(controller, now_s)

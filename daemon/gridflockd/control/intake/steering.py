@@ -49,6 +49,7 @@ class Steering:
         self._guarded = signals.tree.below(self._exports.limited)
         self._started = False
         self._rest_kw: dict[int, float] = {}
+        self._read_sessions: dict[int, int] = {}
         self._stirred = np.ones(signals.tree.size, dtype=bool)
 
     @property
@@ -69,8 +70,13 @@ class Steering:
         self._stirred[:] = True
 
     def device_read(self, row: int) -> None:
-        node = self._table.node.item(row)
-        self._stirred[node] |= self._guarded[node] and not self._table.discharge_milliwatt[row]
+        """Under a limit on export, a car's first reading shows that its load can be planned on."""
+        table, node = self._table, self._table.node.item(row)
+        if self._guarded[node] and not table.discharge_milliwatt[row]:
+            self._stirred[node] = True
+            if self._read_sessions.get(row) != table.registered_ms[row]:
+                self._read_sessions[row] = table.registered_ms.item(row)
+                self._pending.device_changed(row)
 
     def meter_read(self, node: int, now: int) -> None:
         table, meter = self._table, self._meters.of.get(node)

@@ -20,6 +20,7 @@ from gridflockd.control.base.curves import (
     Ints,
     Pieces,
     to_milliwatt,
+    to_ms,
 )
 from gridflockd.control.base.envelopes import (
     beyond,
@@ -53,6 +54,7 @@ class Exports:
         self._table = table
         self._signals = signals
         self._reaction_ms = settings.reaction_ms
+        self._timeout_ms = to_ms(settings.battery_timeout_seconds or 0)
         limit_kw = np.array([each.export_limit_kw for each in settings.connections], np.float64)
         self._limit = to_milliwatt(np.nan_to_num(limit_kw))
         self.limited: Flags = ~np.isnan(limit_kw)
@@ -162,6 +164,7 @@ class Exports:
         table = self._table
         drawing = (table.measured_kw > 0) & (table.discharge_milliwatt == 0)
         cars = (nodes[table.node] & drawing).nonzero()[0]
-        until = table.read_ms[cars] + patience_ms(table.cadence_ms[cars].clip(0, LONGEST_GAP_MS))
+        usual_ms = patience_ms(table.cadence_ms[cars].clip(0, LONGEST_GAP_MS))
+        until = table.read_ms[cars] + (self._timeout_ms or usual_ms)
         self.due_ms = int(np.min(until, where=until > now, initial=self.due_ms))
         return np.asarray(cars[until > now])

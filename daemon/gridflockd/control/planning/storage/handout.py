@@ -26,8 +26,8 @@ def hand_out(
 ) -> tuple[Ints, Pieces]:
     """The rows that share a limit with these nodes and have waited, and what now fits for them."""
     tree = signals.tree
-    rivals = np.isin(tree.top, tree.top[nodes]) & tree.under_limit
-    group = (rivals[table.node] & (table.stage > 0)).nonzero()[0]
+    shared = np.isin(tree.top, tree.top[nodes]) & tree.under_limit
+    group = (shared[table.node] & (table.stage > 0)).nonzero()[0]
     following = (table.stage[group] == PLANNED) & ~table.frozen(tree, group)
     waiting = following & (table.intent[group] != 0) & ~table.dirty[group]
     rows, planned, fixed = group[waiting], group[following & ~waiting], group[~following]

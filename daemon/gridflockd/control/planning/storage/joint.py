@@ -24,6 +24,7 @@ from gridflockd.control.planning.rounds import Rounds, Scheduled, stages_of
 from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
+from gridflockd.control.planning.storage.outlook import looking_ahead
 from gridflockd.control.planning.storage.terms import (
     floor_kwh,
     may_cycle,
@@ -151,7 +152,7 @@ def _solve(
     rounds: Rounds, stages: Stages, rows: Ints, cars: Flags, chosen: Flags, room: Curve
 ) -> tuple[Joint, Flags]:
     """Returns also which batteries miss their targets."""
-    snapshot, both = rounds.snapshot, with_storage(rounds, rows[chosen], room)
+    snapshot, both = rounds.snapshot, looking_ahead(with_storage(rounds, rows[chosen], room))
     if rounds.conditions.target_kw is not None and stages.has_wishes:
         stages = _nearer_to_target(both, stages)
     result, index = both.schedule(stages), chosen.nonzero()[0]
@@ -189,7 +190,7 @@ def _afterwards(joint: Joint, rows: Ints, chosen: Flags) -> Joint:
     left = room.combine(plus(room, -taken).positive(), np.minimum)
     rounds = with_storage(beside(joint.rounds, rows, load, left), rows[index], left)
     nobody = joint.stages.parts(np.zeros(len(rounds.rows), dtype=bool))
-    call, thresholds = rounds.call(nobody, NO_PIECES), joint.thresholds.copy()
+    call, thresholds = looking_ahead(rounds).call(nobody, NO_PIECES), joint.thresholds.copy()
     signed, thresholds[index] = _read(call, index, snapshot.now)
     return replace(
         joint,

@@ -43,6 +43,7 @@ from gridflockd.control.planning.storage.joint import (
     support_of,
 )
 from gridflockd.control.planning.storage.plans import BatteryPlans
+from gridflockd.control.planning.storage.terms import with_time_in_hand
 from gridflockd.control.setpoints.exports import LONGEST_GAP_MS, patience_ms
 from gridflockd.control.setpoints.validity import expiry_ms
 
@@ -85,7 +86,7 @@ def with_partners(snapshot: Snapshot, chosen: Flags, movable: Flags) -> Flags:
 
 def _propose(snapshot: Snapshot, leftover: Leftover, room: Curve, method: str) -> Proposal:
     table, rows, now = snapshot.table, leftover.rows, snapshot.now
-    intended = as_intended(snapshot, rows)
+    intended = with_time_in_hand(as_intended(snapshot, rows), rows)
     joint = plan_jointly(intended, leftover, room, method)
     cars, shaped = joint.cars, _shaped(intended, leftover, joint)
     signed = _followable(_started_first(snapshot, rows, joint), table.min_milliwatt[rows])

@@ -1,5 +1,7 @@
 """Batteries in the scheduler's terms."""
 
+from copy import copy
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -40,6 +42,7 @@ _NEAR_FLOOR = 0.005
 _NEAR_RESERVE_KWH = 0.05
 _LEAST_AUTO_MARGIN_MS = to_ms(1800)
 _HANDOVERS_MS = to_ms(300)
+_DELAYS_MS = to_ms(120)
 
 
 def deadline_ms(snapshot: Snapshot, rows: Ints) -> Ints:
@@ -51,6 +54,18 @@ def deadline_ms(snapshot: Snapshot, rows: Ints) -> Ints:
         margin = margin.clip(_LEAST_AUTO_MARGIN_MS)
     shared = snapshot.conditions.tree.under_limit[table.node[rows]]
     return np.asarray(table.departure_ms[rows] - margin - _HANDOVERS_MS * shared)
+
+
+def with_time_in_hand(snapshot: Snapshot, rows: Ints) -> Snapshot:
+    """In which cars that share a limit with a battery have an automatic margin for handovers. A
+    battery fills whatever room they leave, so they could not make a delay up otherwise."""
+    table, top = snapshot.table, snapshot.conditions.tree.top[snapshot.table.node[rows]]
+    stores = table.discharge_milliwatt[rows] > 0
+    cars = rows[np.isin(top, top[stores & (top >= 0)]) & ~stores]
+    eased = copy(table)
+    eased.early_ms = table.early_ms.copy()
+    eased.early_ms[cars] = table.early_ms[cars].clip(_DELAYS_MS)
+    return replace(snapshot, table=eased)
 
 
 def may_cycle(snapshot: Snapshot, rows: Ints) -> Flags:
@@ -104,6 +119,9 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
     # Behind a silent main meter the load is only an allowance, which is not worth covering.
     meters_kw = conditions.mains_kw[tree.nearest(~np.isnan(conditions.mains_kw))[nodes]]
     blind = np.isinf(meters_kw) & ~(export_price[:, 0] >= price[:, 0])
+    discharge_kw = np.minimum(
+        table.discharge_milliwatt[rows] / KW * ~blind, _exportable_kw(snapshot)[nodes]
+    )
     batteries = gridflock.Batteries(
         arrival_h=np.maximum(table.arrival_ms[rows] - now, 0) / HOUR_MS,
         departure_h=np.where(stationary, np.inf, (deadline_ms(snapshot, rows) - now) / HOUR_MS),
@@ -112,7 +130,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
         max_kwh=capacity,
         target_kwh=np.where(unaimed, half_or_more, charge.target_kwh(table, rows)),
         charge_kw=table.rated_milliwatt[rows] / KW,
-        discharge_kw=table.discharge_milliwatt[rows] / KW * ~blind,
+        discharge_kw=discharge_kw,
         efficiency=efficiency,
         wear_per_kwh=wear,
         site=[tree.name(node) for node in nodes.tolist()],
@@ -159,6 +177,27 @@ def signed_pieces(result: gridflock.Schedule, now: int) -> Pieces:
     start, end = whole_ms(segments.start_h, now), whole_ms(segments.end_h, now)
     pieces = Pieces(np.asarray(segments.device, dtype=np.int64), start, end, power)
     return summed(pieces[(end > start) & (abs(segments.power_kw) >= NEGLIGIBLE_KWH)])
+
+
+def _exportable_kw(snapshot: Snapshot) -> Floats:
+    """By node, the most that limits on export let a battery feed. Where no meter sees the cars,
+    their load makes no room for a discharge, so no plan may count on that."""
+    table, conditions, tree = snapshot.table, snapshot.conditions, snapshot.conditions.tree
+    limit_kw = np.array([each.export_limit_kw for each in snapshot.settings.connections], float)
+    most_kw = np.full(tree.size, np.inf)
+    if np.isnan(limit_kw).all():
+        return most_kw
+    cars = table.live() & (table.discharge_milliwatt == 0)
+    seen = np.append(
+        table.node[cars & (table.read_ms > 0)], np.isfinite(conditions.mains_kw).nonzero()
+    )
+    unseen = ~np.isnan(limit_kw) & tree.above(table.node[cars]) & ~tree.above(seen)
+    loads_kw = {tree.root: conditions.demand_kw}
+    if conditions.bills is not None:
+        loads_kw = conditions.bills.total_kw(unseen, conditions.edges_ms) | loads_kw
+    for node in unseen.nonzero()[0].tolist():
+        most_kw[node] = max(limit_kw[node] + loads_kw[node].max(), 0)
+    return np.asarray(np.min([np.append(most_kw, np.inf)[level] for level in tree.levels], axis=0))
 
 
 def _usual(price: Floats, edges_ms: Ints) -> Floats:
