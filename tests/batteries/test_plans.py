@@ -174,6 +174,17 @@ def test_constraints_flexibility_and_the_target_count_a_battery(limit):
     assert yard.daemon.status(yard.now)["batteries"]["discharge_kw"] == pytest.approx(2, abs=0.01)
 
 
+def test_a_car_with_nothing_to_sell_has_thresholds_and_follows_a_target_either_way():
+    yard = Yard({"price_per_kwh": 0.3}, **SLOWLY)
+    yard.battery("car", 60, 50, 11, stay_h=6, target_soc_percent=55, efficiency=0.9)
+    yard.run(300)
+    view = yard.view("car")["battery"]
+    assert view["charge_below"] <= 0.3 + 1e-6 < view["discharge_above"]
+    for target_kw in (9, -4):
+        yard.signal("target", [target_kw] * 2)
+        assert yard.run(1800) == pytest.approx([target_kw] * 6, abs=0.01)
+
+
 def test_a_battery_is_as_it_was_after_a_restart():
     yard = Yard({"limit_kw": 20}, **SLOWLY)
     yard.restart()

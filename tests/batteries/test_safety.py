@@ -2,7 +2,9 @@
 
 import random
 from datetime import datetime
+from functools import partial
 
+import numpy as np
 import pytest
 
 from batteries.yard import HOUR, Yard
@@ -55,6 +57,19 @@ def test_the_limit_holds_when_the_battery_fails(seed):
     assert 0 < yard.longest_beyond_s(-100, 20) <= GRACE_S
     assert 15 < cars_kw(yard) <= 20
     assert yard.view("car0")["shortfall_kwh"] > 0
+
+
+@pytest.mark.parametrize("site", [{}, {"export_limit_kw": 0}])
+def test_noisy_meters_do_not_keep_everybody_busy(site):
+    yard, _ = depot(1, **site)
+    yard.error = partial(random.Random(0).gauss, 1, 0.005)
+    yard.run(180)
+    before = [len(device.setpoints) for device in yard.devices.values()]
+    yard.run(600)
+    assert cars_kw(yard) > 30
+    assert yard.longest_beyond_s(*((-0.3, 20.3) if site else (-100, 20))) == 0
+    told = [len(device.setpoints) for device in yard.devices.values()]
+    assert max(np.subtract(told, before)) <= 10
 
 
 def test_a_battery_without_readings_makes_no_room():

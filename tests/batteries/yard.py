@@ -54,6 +54,8 @@ class Yard:
         self.main_meter = main_meter
         self.now, self.other_kw = START, 0.0
         self.devices = {}
+        self.error = lambda: 1.0
+        """The factor by which a device's next reading of power is off."""
         self.grid = []
         """The moment and the power of each step."""
 
@@ -132,7 +134,7 @@ class Yard:
             if device.delay_s:
                 device.follow(self.now, self.step_s)
             if device.reports and self.now < device.leaves_s:
-                reading = {"power_kw": device.power_kw}
+                reading = {"power_kw": device.power_kw * self.error()}
                 reading["soc_percent"] = min(100 * device.stored_kwh / device.capacity_kwh, 100)
                 self.send(f"devices/{device.name}/meter", reading)
         if self.main_meter:

@@ -1,5 +1,8 @@
 """Stored energy and discharge, wherever an operator looks."""
 
+import re
+
+import pytest
 from playwright.sync_api import expect
 from typer.testing import CliRunner
 
@@ -32,6 +35,11 @@ def test_the_dashboard_and_the_terminal_show_a_battery(page, start):
     expect(page.locator("#device-tiles")).to_contain_text("Setpoint\u22125 kW")
     expect(page.locator("#device-tiles")).to_contain_text("discharges above")
     expect(page.locator("#actions")).to_be_hidden()
+    metrics = dict(
+        re.findall(r"^gridflock_(\w+) (.+)", running.http.get("/metrics").text, re.MULTILINE)
+    )
+    assert float(metrics["battery_stored_kwh"]) == pytest.approx(8, abs=0.1)
+    assert float(metrics["battery_discharge_kw"]) == 5
     shown = CliRunner().invoke(
         app, ["device", "cellar", "--url", running.url], env={"COLUMNS": "120"}
     )

@@ -23,12 +23,16 @@ _FLEET = (
     ("down_kw", "down_kw", "How far the fleet could turn down for one slot."),
     ("target_kw", "target_kw", "The power that the fleet is to follow now."),
     ("target_deviation_kwh", "target_deviation_kwh", "Energy by which the plan misses it."),
-    ("up_kw", "up_kw", "How far the fleet could turn up now."),
-    ("down_kw", "down_kw", "How far the fleet could turn down now."),
     ("month_cost", "month_cost", "What all load has cost this month."),
     ("peak_kw", "peak_kw", "The highest mean of all load this month."),
     ("plan_gap", "gap", "Relative optimality gap of the plan."),
     ("unsent_setpoints", "unsent", "Setpoints waiting to be published."),
+)
+_BATTERIES = (
+    ("batteries", "count", "Registered devices that can discharge."),
+    ("battery_stored_kwh", "stored_kwh", "Energy that they hold."),
+    ("battery_capacity_kwh", "capacity_kwh", "Energy that they can hold."),
+    ("battery_discharge_kw", "discharge_kw", "Sum of the discharges in force."),
 )
 _SITE = (
     ("site_devices", "devices", "Devices in a site and the sites below it."),
@@ -63,6 +67,10 @@ class _Gauges(Collector):
         yield state
         for metric, key, text in _FLEET:
             yield GaugeMetricFamily(f"gridflock_{metric}", text, status[key])
+        for metric, key, text in _BATTERIES:
+            yield GaugeMetricFamily(
+                f"gridflock_{metric}", text, (status["batteries"] or {}).get(key)
+            )
         sites = self._backend.controller.views.sites(self._backend.now())
         for metric, key, text in _SITE:
             family = GaugeMetricFamily(f"gridflock_{metric}", text, labels=["site"])

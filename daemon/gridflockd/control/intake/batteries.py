@@ -30,6 +30,8 @@ _LAGGING_MS = 20_000
 _DOUBT_MS = 900_000
 _BELOW_NOISE = 0.98
 """Of a reading that is short of the setpoint, so much is support."""
+_NOISE = 0.1
+"""A reading that falls short by less is expected again for as long as a doubt lasts."""
 _WORTH_A_SETPOINT = 0.01
 _SAME_MILLIWATT = 1000
 _MOST_DRIFT, _LEAST_DRIFT = 0.02, 0.002
@@ -44,6 +46,9 @@ class _Watch:
     read_ms: int = 0
     net_kwh: float = 0.0
     lagging_ms: int = FOREVER
+    steady_share: float = 1.0
+    dipped_ms: int = 0
+    """When noise last took support away. It has left that share of the setpoint."""
     gaps_ms: deque[int] = field(default_factory=lambda: deque(maxlen=_GAPS_KEPT))
 
     @property
@@ -161,19 +166,23 @@ class Batteries:
         if not self._signals.tree.under_limit[table.node[row]]:
             return
         table.vouched_ms[row], self.due_ms = until, min(self.due_ms, until)
-        self._support(rows, int(to_milliwatt(np.array(-power_kw * vouches)).clip(0)), now)
+        self._support(rows, watch, int(to_milliwatt(np.array(-power_kw * vouches)).clip(0)), now)
 
-    def _support(self, rows: Ints, fed_milliwatt: int, now: int) -> None:
+    def _support(self, rows: Ints, watch: _Watch, fed_milliwatt: int, now: int) -> None:
         """It falls with the reading at once, and rises when that is worth new setpoints."""
         table, row, discharges = self._table, int(rows[0]), self._discharges
         if not table.support[row] and not (table.leaned_on[row] and fed_milliwatt):
             return
-        level = np.array([table.told_feed_milliwatt.item(row)])
-        if fed_milliwatt < level[0] - _SAME_MILLIWATT:
-            level[0] = fed_milliwatt * _BELOW_NOISE
+        told = table.told_feed_milliwatt.item(row)
+        share = watch.steady_share if 0 <= now - watch.dipped_ms < _DOUBT_MS else 1.0
+        if fed_milliwatt < told * share - _SAME_MILLIWATT:
+            share = fed_milliwatt / told * _BELOW_NOISE
+        level = np.array([int(told * share)])
         support = discharges.support(rows, now)
         if support.at(now, 1)[0] > fed_milliwatt + _SAME_MILLIWATT:
             discharges.cap_support(rows, steady(level, now, FOREVER), now)
+            if share > 1 - _NOISE:
+                watch.steady_share, watch.dipped_ms = share, now
         elif table.leaned_on[row] and table.dependable[row]:
             granted = table.pieces.load(table.feed_granted[rows])
             held = combined(charge.feeding(table, rows), granted, np.minimum)

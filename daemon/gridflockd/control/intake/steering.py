@@ -23,7 +23,8 @@ from gridflockd.control.setpoints.queue import SetpointQueue
 from gridflockd.control.signals.signals import Signals
 
 _CATCH_UP_MS = 120_000
-"""A car that has had to wait for its room is planned again this soon."""
+_MISSED_MILLIWATT = KW
+"""A car that has had to wait for so much room is planned again this soon. Less is a crumb."""
 _FALL_KW = 0.005
 _RISE_KW, _RISE_SHARE = 0.05, 0.02
 """Noise in the load is met by importing a little, rather than by a setpoint for each reading."""
@@ -118,7 +119,7 @@ class Steering:
         raised.clear()
         rows, pieces = hand_out(table, self._signals, nodes, self._reaction_ms, now)
         before = table.pieces.load(table.target[rows]).at(now, len(rows))
-        if (pieces.at(now, len(rows)) > before).any():
+        if (pieces.at(now, len(rows)) > before + _MISSED_MILLIWATT).any():
             self._pending.review_by(now + _CATCH_UP_MS)
         self._queue.mark(adoption.amend(table, rows, pieces, now), now)
         self._queue.retry_waiting()

@@ -27,6 +27,7 @@ from gridflockd.control.base.envelopes import (
     combined,
     higher,
     lingering,
+    overlapping,
     steady,
     summed,
 )
@@ -41,6 +42,7 @@ LONGEST_GAP_MS = 75_000
 """A meter that is read more rarely vouches for nothing."""
 
 _SOONEST_MS = 1000
+_NOISE_SHARE = 0.02
 _Gap = TypeVar("_Gap", int, Ints)
 
 
@@ -70,7 +72,7 @@ class Exports:
         """
         table, connections = self._table, self._connections(rows)
         before = table.pieces.load(table.feed_granted[rows]).clip(now)
-        granted = table.pieces.load(table.feed_plan[rows]).clip(now)
+        planned = granted = table.pieces.load(table.feed_plan[rows]).clip(now)
         tenable = held = charge.feeding(table, rows).clip(now)
         if connections.layers:
             room, reserved = self._room(rows, read_kw, now), self._reserved(rows, now)
@@ -83,7 +85,11 @@ class Exports:
             granted = self._in_turn(
                 connections, granted, reserved[~deaf[reserved.owner]], room, now
             )
-        changed = summed(Pieces.join(granted, -before)).counts(len(rows)) > 0
+        # Noise in the load that limits a discharge is met by feeding a little less.
+        moves = summed(Pieces.join(granted, -before))
+        slight = moves.power < _NOISE_SHARE * table.discharge_milliwatt[rows][moves.owner]
+        noise = slight & (moves.power > 0) & overlapping(moves, beyond(planned, granted))
+        changed = moves[~noise].counts(len(rows)) > 0
         table.feed_granted[rows[changed]] = table.pieces.store(granted, len(rows))[changed]
         table.feed_tenable[rows] = table.pieces.store(tenable, len(rows))
         return rows[changed | (beyond(held, tenable).counts(len(rows)) > 0) & ~table.silent[rows]]

@@ -9,16 +9,28 @@ from gridflockd.control.base.connections import Support
 from gridflockd.control.base.curves import Curve, Flags, Ints, Pieces
 from gridflockd.control.base.envelopes import beyond, lingering
 from gridflockd.control.base.fitting import fitted
+from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.fleet.columns import PLANNED, Columns
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.setpoints.reserved import beside_overdraws, reserved
 from gridflockd.control.signals.signals import Signals
 
 
-def turns(table: Columns, rows: Ints) -> Ints:
-    """The order in which room is given. Stationary batteries never leave, so they come last."""
+def fit_in_turn(
+    table: Columns,
+    tree: SiteTree,
+    rows: Ints,
+    wanted: Pieces,
+    room: Curve,
+    reaction_ms: int,
+    now: int,
+) -> Pieces:
+    """Cars get room before batteries, and at one priority those that are to rise wait."""
     stores = table.discharge_milliwatt[rows] > 0
-    return np.lexsort((table.departure_ms[rows], -table.priority[rows], stores))
+    rising = wanted.at(now, len(rows)) > table.told_milliwatt[rows]
+    order = np.lexsort((table.departure_ms[rows], rising, -table.priority[rows], stores))
+    connections, least = table.connections(tree, rows), table.min_milliwatt[rows]
+    return fitted(connections, wanted, room, least, order, reaction_ms)
 
 
 def hand_out(
@@ -47,5 +59,4 @@ def hand_out(
         Support(*wiring, beyond(support, granted)).spread(tree),
     )
     room = beside_overdraws(table, tree, signals.room, now).beyond(Curve.of(taken))
-    connections, least = table.connections(tree, rows), table.min_milliwatt[rows]
-    return rows, fitted(connections, intent, room, least, turns(table, rows), reaction_ms)
+    return rows, fit_in_turn(table, tree, rows, intent, room, reaction_ms, now)

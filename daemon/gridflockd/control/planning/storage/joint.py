@@ -1,7 +1,7 @@
 """The optimum of cars and batteries together, in which a discharge makes room for charging.
 
-Two kinds of battery give way. A bidirectional car that has nothing to discharge, or would miss its
-target, is planned as any other car. A battery whose discharge no meter can confirm makes no room:
+Two kinds of battery give way. A bidirectional car that would only charge to its target, or would
+miss it, is planned as any other car. A battery whose discharge no meter can confirm makes no room:
 it is planned after the others, in what they leave.
 """
 
@@ -34,6 +34,7 @@ from gridflockd.control.planning.storage.terms import (
 )
 
 _MOST_CALLS = 3
+_SURPLUS_KWH = 0.05
 _ROUNDING_MILLIWATT = 1000
 
 
@@ -48,6 +49,7 @@ class Joint:
     signed: Pieces
     """The batteries' schedules."""
     thresholds: Floats
+    """Of those that are planned as batteries, or could be."""
     excess: Pieces
     """By constraint, the load that fits only thanks to a discharge."""
     leaning: Flags
@@ -133,18 +135,22 @@ def plan_jointly(snapshot: Snapshot, leftover: Leftover, room: Curve, method: st
     known = stationary & ~np.isnan(table.stored_kwh[rows])
     unproven = ~table.dependable[rows] & tree.under_limit[table.node[rows]]
     low = charge.stored_kwh(table, rows, snapshot.now) < floor_kwh(snapshot, rows)
+    ample_kwh = charge.lacking_kwh(table, rows, snapshot.now).clip(0) + _SURPLUS_KWH
+    thresholds = np.full((len(rows), 2), np.nan)
     for calls_left in reversed(range(_MOST_CALLS)):
         cycling &= calls_left > 0
         cars, chosen = ~stationary & ~cycling, (known & ~unproven) | cycling
         own = replace(leftover, rows=rows[cars])
         rounds, stages = prepare(without_plans(snapshot, rows[~cars]), own, method)
         joint, short = _solve(rounds, stages, rows, cars, chosen, room)
+        unfit = cycling & (short | (unproven & joint.leaning))
+        thresholds[chosen & ~unfit] = joint.thresholds[chosen & ~unfit]
         feeds = joint.signed[joint.signed.power < 0].counts(len(rows)) > 0
-        if not (
-            giving_way := cycling & (short | ~(feeds | low) | (unproven & joint.leaning))
-        ).any():
+        hoards = joint.signed.energy_kwh(len(rows)) * table.efficiency[rows] > ample_kwh
+        if not (giving_way := unfit | (cycling & ~(feeds | hoards | low))).any():
             break
         cycling &= ~giving_way
+    joint = replace(joint, thresholds=thresholds)
     return _afterwards(joint, rows, known & unproven)
 
 

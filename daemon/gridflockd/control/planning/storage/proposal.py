@@ -13,7 +13,6 @@ import numpy as np
 import gridflock
 from gridflockd.control.base.curves import KW, Curve, Flags, Ints, Pieces, to_ms
 from gridflockd.control.base.envelopes import beyond, combined, lingering, summed
-from gridflockd.control.base.fitting import fitted
 from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.bounds import within_bounds
 from gridflockd.control.fleet.columns import PLANNED
@@ -31,7 +30,7 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
 from gridflockd.control.planning.stopgap import STOPGAP
 from gridflockd.control.planning.storage.following import following
-from gridflockd.control.planning.storage.handout import turns
+from gridflockd.control.planning.storage.handout import fit_in_turn
 from gridflockd.control.planning.storage.joint import (
     Joint,
     as_intended,
@@ -98,13 +97,13 @@ def _propose(snapshot: Snapshot, leftover: Leftover, room: Curve, method: str) -
     confirmed = plus(room, support_of(snapshot, rows, support)).positive()
     proposal = _for_all(snapshot, leftover, cars, shaped, _fit(snapshot, rows, wanted, confirmed))
     intent = wanted[joint.leaning[wanted.owner]]
-    plans = BatteryPlans(
-        feed, intent, joint.thresholds[:, 1], joint.leaning, following(joint, rows, signed)
-    )
+    threshold = np.where(cars, proposal.threshold, joint.thresholds[:, 0])
+    above = np.where(threshold > joint.thresholds[:, 1], threshold, joint.thresholds[:, 1])
+    plans = BatteryPlans(feed, intent, above, joint.leaning, following(joint, rows, signed))
     fleet_kw = joint.load.mean_kw(snapshot.conditions.edges_ms) + leftover.others_kw
     return replace(
         proposal,
-        threshold=np.where(cars, proposal.threshold, joint.thresholds[:, 0]),
+        threshold=threshold,
         summary=replace(proposal.summary, fleet_kw=fleet_kw),
         batteries=plans,
     )
@@ -167,9 +166,8 @@ def _fit(snapshot: Snapshot, rows: Ints, wanted: Pieces, room: Curve) -> Pieces:
     """Raises PlanError unless the result keeps every limit, however late devices react."""
     table, reaction_ms = snapshot.table, snapshot.settings.reaction_ms
     connections = table.connections(snapshot.conditions.tree, rows)
-    order = turns(table, rows)
     wanted.power = np.minimum(wanted.power, table.rated_milliwatt[rows][wanted.owner])
-    new = fitted(connections, wanted, room, table.min_milliwatt[rows], order, reaction_ms)
+    new = fit_in_turn(table, connections.tree, rows, wanted, room, reaction_ms, snapshot.now)
     excess = Curve.of(connections.spread(lingering(new, reaction_ms))).beyond(room).pieces()
     if len(excess):
         where = connections.tree.describe(int(excess.owner[0]))
