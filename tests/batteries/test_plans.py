@@ -105,6 +105,16 @@ def test_it_is_filled_for_cars_that_have_yet_to_register(site, unpaid):
     assert battery.stored_kwh == pytest.approx(8, abs=0.1)
 
 
+@pytest.mark.parametrize(("limit_kw", "prices"), [(0, [0.3] * 6), (3, [0.5] + [0.3] * 5)])
+def test_it_follows_the_load_along_a_limit_on_export(limit_kw, prices):
+    yard = Yard({"sites": {"home": {"export_limit_kw": limit_kw}}}, site="home", main_meter=True)
+    yard.signal("price", prices)
+    yard.battery("store", 10, 30, 5, efficiency=0.95, delay_s=5)
+    for other_kw in (1, 1.5, -1, 0.5, -4.5, -3.5):
+        yard.other_kw = other_kw
+        assert yard.run(120)[4:] == pytest.approx([-limit_kw] * 20, abs=0.02), other_kw
+
+
 def test_it_exports_when_that_pays():
     yard = Yard({"sites": {"home": {}}}, site="home", main_meter=True)
     yard.signal("price", [0.9] + [0.2] * 7)

@@ -8,7 +8,7 @@ battery never chases its own step.
 
 import numpy as np
 
-from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Ints, sum_by
+from gridflockd.control.base.curves import FOREVER, HOUR_MS, KW, Flags, Floats, Ints, sum_by
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
@@ -146,8 +146,8 @@ class Steering:
         return (nodes[self._table.node] & self._is_battery()).nonzero()[0]
 
     def _follow(self, rows: Ints, now: int) -> Ints:
-        """Share out what brings each main meter to zero, by what each battery may do. Returns the
-        rows whose charging has changed."""
+        """Share out what brings each main meter to zero, by what each battery may do, and then what
+        keeps its limit on export. Returns the rows whose charging has changed."""
         table, tree = self._table, self._signals.tree
         if not len(rows):
             return rows
@@ -159,19 +159,26 @@ class Steering:
         others = self._is_battery()
         others[rows] = False
         beside = tree.totals(table.node[others], charge.told_milliwatt(table)[others])
-        wanted = -(rest[meter] * KW + beside[meter])
+        zero = -(rest[meter] * KW + beside[meter])
         stored, efficiency = charge.stored_kwh(table, rows, now), table.efficiency[rows]
-        spare_kwh = np.where(
-            wanted > 0,
-            (table.capacity_kwh[rows] - stored) / efficiency,
-            (stored - charge.floor_kwh(table, rows)) * efficiency,
-        )
-        most = np.where(
-            wanted > 0, table.follow_draw_milliwatt[rows], table.follow_feed_milliwatt[rows]
-        ) * (spare_kwh > NEGLIGIBLE_KWH)
-        share = (wanted / sum_by(meter, most, tree.size)[meter].clip(1)).clip(-1, 1)
-        power = (most * share).astype(np.int64)
+        space_kwh = (table.capacity_kwh[rows] - stored) / efficiency
+        spare_kwh = (stored - charge.floor_kwh(table, rows)) * efficiency
+        least = -table.follow_feed_milliwatt[rows] * (spare_kwh > NEGLIGIBLE_KWH)
+        top = table.rated_milliwatt[rows] * (space_kwh > NEGLIGIBLE_KWH)
+        top *= charge.is_stationary(table, rows)
+        most = table.follow_draw_milliwatt[rows].clip(least, top)
+        power = _towards(zero, meter, most.clip(None, 0), least, most)
+        power = _towards(zero - self._exports.limit_kw[meter] * KW, meter, power, power, top)
         power *= abs(power) >= table.min_milliwatt[rows]
-        lasts_ms = spare_kwh / abs(power).clip(1) * KW * HOUR_MS
-        end = np.minimum(now + lasts_ms * (power != 0), table.follow_ms[rows])
+        lasts_ms = np.where(power > 0, space_kwh, spare_kwh) / abs(power).clip(1) * KW * HOUR_MS
+        end = np.minimum(now + np.where(power, lasts_ms, 0), table.follow_ms[rows])
         return adoption.steer(table, rows, power, now, end.astype(np.int64))
+
+
+def _towards(total: Floats, meter: Ints, power: Ints, least: Ints, most: Ints) -> Ints:
+    """The powers, each moved by one share of its range, so that those of a meter add up to this."""
+    meters = int(meter.max(initial=0)) + 1
+    lacking = total - sum_by(meter, power, meters)[meter]
+    reach = np.where(lacking > 0, most - power, power - least)
+    share = (lacking / sum_by(meter, reach, meters)[meter].clip(1)).clip(-1, 1)
+    return np.asarray(power + (reach * share).astype(np.int64))

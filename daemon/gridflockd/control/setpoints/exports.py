@@ -17,6 +17,7 @@ from gridflockd.control.base.curves import (
     NO_PIECES,
     Curve,
     Flags,
+    Floats,
     Ints,
     Pieces,
     to_milliwatt,
@@ -51,15 +52,20 @@ def patience_ms(gap_ms: _Gap) -> _Gap:
     return gap_ms + gap_ms // 10 + 1000
 
 
+def export_limits_kw(settings: Settings) -> Floats:
+    """By node; inf for none."""
+    limits_kw = (each.export_limit_kw for each in settings.connections)
+    return np.array([np.inf if each is None else each for each in limits_kw], dtype=np.float64)
+
+
 class Exports:
     def __init__(self, settings: Settings, table: DeviceTable, signals: Signals) -> None:
         self._table = table
         self._signals = signals
         self._reaction_ms = settings.reaction_ms
         self._timeout_ms = to_ms(settings.battery_timeout_seconds or 0)
-        limit_kw = np.array([each.export_limit_kw for each in settings.connections], np.float64)
-        self._limit = to_milliwatt(np.nan_to_num(limit_kw))
-        self.limited: Flags = ~np.isnan(limit_kw)
+        self.limit_kw = export_limits_kw(settings)
+        self.limited: Flags = np.isfinite(self.limit_kw)
         """The nodes that have a limit on exported power."""
         self.due_ms = FOREVER
         """When what has been granted must be worked out again."""
@@ -129,7 +135,7 @@ class Exports:
         tree = self._signals.tree
         limited = self.limited & tree.above(self._table.node[rows])
         own = self._least_load(tree.below(limited), read_kw, now) if limited.any() else NO_PIECES
-        parts = [steady(self._limit * limited, now, FOREVER)]
+        parts = [steady(to_milliwatt(np.where(limited, self.limit_kw, 0)), now, FOREVER)]
         for level in tree.levels:
             above = np.where(limited[level], level, -1)[own.owner]
             parts.append(own.owned_by(above)[above >= 0])

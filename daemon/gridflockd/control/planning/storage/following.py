@@ -4,6 +4,8 @@ Where an export earns less than an import costs, the bill bends at zero. A batte
 has put at that bend stays on it, and one that works towards it stops there at the latest. Whether
 it also starts, or turns the other way, is what its thresholds say. A car only ever discharges less
 than planned, so following never costs it its target.
+
+A limit on export is a second bend. A stationary battery sells up to it, and stores what is beyond.
 """
 
 import numpy as np
@@ -12,9 +14,10 @@ from gridflockd.control.base.curves import HOUR_MS, KW, Flags, Floats, Ints, Pie
 from gridflockd.control.base.envelopes import summed
 from gridflockd.control.fleet import charge
 from gridflockd.control.planning.rounds import Rounds
+from gridflockd.control.planning.storage.earnings import prices
 from gridflockd.control.planning.storage.joint import Joint
 from gridflockd.control.planning.storage.plans import Following
-from gridflockd.control.planning.storage.terms import prices
+from gridflockd.control.setpoints.exports import export_limits_kw
 
 _AT_ZERO_KW = 0.02
 _SAME_PRICE = 1e-6
@@ -26,15 +29,15 @@ def following(joint: Joint, rows: Ints, signed: Pieces) -> Following:
     table, tree, now = snapshot.table, conditions.tree, snapshot.now
     planned, stationary = signed.at(now, len(rows)), charge.is_stationary(table, rows)
     meter = tree.nearest(~np.isnan(conditions.mains_kw))[table.node[rows]]
-    steered = (meter >= 0) & np.isfinite(conditions.mains_kw[meter]) & (stationary | (planned < 0))
-    steered &= conditions.target_kw is None or np.isnan(conditions.target_kw[0])
-    if not steered.any():
+    metered = (meter >= 0) & np.isfinite(conditions.mains_kw[meter]) & (stationary | (planned < 0))
+    metered &= conditions.target_kw is None or np.isnan(conditions.target_kw[0])
+    if not metered.any():
         return Following(0 * rows, 0 * rows, 0 * rows)
-    tariff = np.array(prices(conditions, table.node[rows]))
+    tariff = prices(snapshot.settings, conditions, table.node[rows])
     price, export_price = tariff[:, :, 0]
     grid_kw = _planned_grid_kw(joint.rounds, rows, joint.load)[meter]
     side = np.sign(grid_kw) * (abs(grid_kw) > _AT_ZERO_KW)
-    steered &= ~(export_price >= price) & (side * planned <= 0)
+    bends = ~(export_price >= price) & (side * planned <= 0)
 
     # Short of the bend, a battery that is not at full power is indifferent, unless a peak or a
     # limit is what it works for. It may as well go all the way.
@@ -45,10 +48,18 @@ def following(joint: Joint, rows: Ints, signed: Pieces) -> Following:
     covers = free & (side <= 0) & (price >= discharge_above - _SAME_PRICE) & ~joint.leaning
     takes |= (planned > 0) & (free | (side == 0))
     covers |= (planned < 0) & (free | (side == 0))
-    draw = np.where(takes & stationary, table.rated_milliwatt[rows], planned.clip(0)) * steered
-    feed = np.where(covers & stationary, table.discharge_milliwatt[rows], (-planned).clip(0))
-    feed *= steered
-    return Following(draw, feed, _until_ms(joint.rounds, signed, tariff) * (draw + feed > 0))
+    rated, discharge = table.rated_milliwatt[rows], table.discharge_milliwatt[rows]
+    draw = np.where(takes & stationary, rated, planned.clip(0))
+    feed = np.where(covers & stationary, discharge, (-planned).clip(0))
+
+    spare_kw = grid_kw + export_limits_kw(snapshot.settings)[meter]
+    at_limit = spare_kw <= _AT_ZERO_KW
+    guards = stationary & np.isfinite(spare_kw) & (free | (planned == 0)) & ~joint.leaning
+    guards &= (planned <= 0) | at_limit
+    sale = np.where(at_limit, discharge, -planned) * (planned < 0)
+    steered = metered & ((bends & (draw + feed > 0)) | guards)
+    until = _until_ms(joint.rounds, signed, tariff) * steered
+    return Following(np.where(bends, draw, -sale), np.where(bends, feed, sale), until)
 
 
 def _until_ms(rounds: Rounds, signed: Pieces, tariff: Floats) -> Ints:

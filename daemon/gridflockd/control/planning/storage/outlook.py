@@ -6,13 +6,13 @@ import numpy as np
 
 from gridflockd.control.base.curves import HOUR_MS, Pieces, to_milliwatt, to_ms
 from gridflockd.control.planning.rounds import Rounds
-from gridflockd.control.planning.storage.terms import prices
+from gridflockd.control.planning.storage.earnings import prices, trunk
 
 _EXACT_MS = 2 * HOUR_MS
 
 
 def looking_ahead(rounds: Rounds) -> Rounds:
-    return _convex_later(_with_coming_cars(rounds))
+    return _with_earnings(_with_coming_cars(rounds))
 
 
 def _with_coming_cars(rounds: Rounds) -> Rounds:
@@ -27,18 +27,18 @@ def _with_coming_cars(rounds: Rounds) -> Rounds:
     tree, edges, bills = conditions.tree, conditions.edges_ms, conditions.bills
     coming_kw = rounds.expected_kw * (edges[:-1] // slot > edges[0] // slot)
     if bills is not None:
-        node = tree.root
-        while len(children := (tree.parent == node).nonzero()[0]) == 1:
-            node = children.item()
         load = Pieces(0 * edges[1:], edges[:-1], edges[1:], to_milliwatt(coming_kw))
-        bills = bills.beside(load, np.array([node]))
+        bills = bills.beside(load, np.array([trunk(tree)]))
     conditions = replace(conditions, demand_kw=conditions.demand_kw + coming_kw, bills=bills)
     return replace(rounds, conditions=conditions, expected_kw=0 * coming_kw)
 
 
-def _convex_later(rounds: Rounds) -> Rounds:
-    """Where an export earns more than an import costs, each slot is a choice of direction, and a
-    day of those takes seconds to solve. Beyond the next hours it is taken to earn just as much."""
+def _with_earnings(rounds: Rounds) -> Rounds:
+    """With what an export really earns on the batteries' bills.
+
+    Where that is more than an import costs, each slot is a choice of direction, and a day of those
+    takes seconds to solve. Beyond the next hours it is taken to earn just as much.
+    """
     if (storage := rounds.storage) is None:
         return rounds
     conditions, terms = rounds.conditions, dict(storage.terms)
@@ -46,11 +46,13 @@ def _convex_later(rounds: Rounds) -> Rounds:
     later = conditions.edges_ms[:-1] >= conditions.edges_ms[0] + _EXACT_MS
     billed = np.zeros(tree.size, dtype=bool) if bills is None else bills.billed
     nodes = np.unique(tree.nearest(billed)[storage.nodes] % tree.size)
-    for node, price, export_price in zip(nodes.tolist(), *prices(conditions, nodes), strict=True):
-        if (concave := later & (export_price > price)).any():
-            convex = np.where(concave, price, export_price)
-            if node == tree.root:
-                conditions = replace(conditions, export_price=convex)
-            else:
-                terms[node] = {**terms.get(node, {}), "export_price": convex}
+    price, export_price = prices(rounds.snapshot.settings, conditions, nodes)
+    earned = np.where(later, np.minimum(price, export_price), export_price)
+    for node, own in zip(nodes.tolist(), earned, strict=True):
+        if np.isnan(own[0]):
+            continue
+        if node == tree.root:
+            conditions = replace(conditions, export_price=own)
+        else:
+            terms[node] = {**terms.get(node, {}), "export_price": own}
     return replace(rounds, conditions=conditions, storage=storage._replace(terms=terms))

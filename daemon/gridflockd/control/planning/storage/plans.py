@@ -10,6 +10,7 @@ class Following:
     """How much each device may draw or feed to bring its main meter to zero, up to `until_ms`."""
 
     draw_milliwatt: Ints
+    """Negative for one that is to sell, whatever the load."""
     feed_milliwatt: Ints
     until_ms: Ints
 

@@ -30,6 +30,7 @@ from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.planning.request import Storage
 from gridflockd.control.planning.rounding import whole_ms
 from gridflockd.control.planning.snapshot import Snapshot
+from gridflockd.control.planning.storage.earnings import exportable_kw, prices
 from gridflockd.control.signals.signals import Conditions
 
 _LAST = -1e9
@@ -87,21 +88,6 @@ def floor_kwh(snapshot: Snapshot, rows: Ints) -> Floats:
     return np.where(near, np.minimum(floor, stored), floor)
 
 
-def prices(conditions: Conditions, nodes: Ints) -> tuple[Floats, Floats]:
-    """(nodes, slots) what a kWh costs and earns on each node's bill; NaN for the flattest load."""
-    tree, bills, slots = conditions.tree, conditions.bills, len(conditions.demand_kw)
-    bill = 0 * nodes - 1 if bills is None else tree.nearest(bills.billed)[nodes]
-    distinct, index = np.unique(bill, return_inverse=True)
-    found = np.full((2, len(distinct), slots), np.nan)
-    for place, node in enumerate(distinct.tolist()):
-        price, export_price = conditions.objective, conditions.export_price
-        if node >= 0 and bills is not None:
-            price, export_price = bills.quotes.objective(node), bills.quotes.of(node).export_price
-        if price is not None:
-            found[:, place] = price, price if export_price is None else export_price
-    return found[0][index], found[1][index]
-
-
 def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storage:
     """A stationary battery outlasts the plan. Under prices, what it then holds is worth what it
     would fetch at the usual price. Without, it ends at least half full, and as full as it began.
@@ -110,7 +96,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
     nodes, stationary = table.node[rows], charge.is_stationary(table, rows)
     stored, capacity = charge.stored_kwh(table, rows, now), table.capacity_kwh[rows]
     floor, efficiency = floor_kwh(snapshot, rows), table.efficiency[rows]
-    price, export_price = prices(conditions, nodes)
+    price, export_price = prices(snapshot.settings, conditions, nodes)
     cost, earning = (_usual(each, conditions.edges_ms) for each in (price, export_price))
     wear = table.wear_per_kwh[rows] + _LEAST_WEAR * np.nan_to_num(abs(price).mean(axis=1))
     worth = np.maximum((cost - wear) * efficiency * _RATHER_USED, earning - wear / 2)
@@ -120,7 +106,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
     meters_kw = conditions.mains_kw[tree.nearest(~np.isnan(conditions.mains_kw))[nodes]]
     blind = np.isinf(meters_kw) & ~(export_price[:, 0] >= price[:, 0])
     discharge_kw = np.minimum(
-        table.discharge_milliwatt[rows] / KW * ~blind, _exportable_kw(snapshot)[nodes]
+        table.discharge_milliwatt[rows] / KW * ~blind, exportable_kw(snapshot)[nodes]
     )
     batteries = gridflock.Batteries(
         arrival_h=np.maximum(table.arrival_ms[rows] - now, 0) / HOUR_MS,
@@ -177,27 +163,6 @@ def signed_pieces(result: gridflock.Schedule, now: int) -> Pieces:
     start, end = whole_ms(segments.start_h, now), whole_ms(segments.end_h, now)
     pieces = Pieces(np.asarray(segments.device, dtype=np.int64), start, end, power)
     return summed(pieces[(end > start) & (abs(segments.power_kw) >= NEGLIGIBLE_KWH)])
-
-
-def _exportable_kw(snapshot: Snapshot) -> Floats:
-    """By node, the most that limits on export let a battery feed. Where no meter sees the cars,
-    their load makes no room for a discharge, so no plan may count on that."""
-    table, conditions, tree = snapshot.table, snapshot.conditions, snapshot.conditions.tree
-    limit_kw = np.array([each.export_limit_kw for each in snapshot.settings.connections], float)
-    most_kw = np.full(tree.size, np.inf)
-    if np.isnan(limit_kw).all():
-        return most_kw
-    cars = table.live() & (table.discharge_milliwatt == 0)
-    seen = np.append(
-        table.node[cars & (table.read_ms > 0)], np.isfinite(conditions.mains_kw).nonzero()
-    )
-    unseen = ~np.isnan(limit_kw) & tree.above(table.node[cars]) & ~tree.above(seen)
-    loads_kw = {tree.root: conditions.demand_kw}
-    if conditions.bills is not None:
-        loads_kw = conditions.bills.total_kw(unseen, conditions.edges_ms) | loads_kw
-    for node in unseen.nonzero()[0].tolist():
-        most_kw[node] = max(limit_kw[node] + loads_kw[node].max(), 0)
-    return np.asarray(np.min([np.append(most_kw, np.inf)[level] for level in tree.levels], axis=0))
 
 
 def _usual(price: Floats, edges_ms: Ints) -> Floats:
