@@ -23,7 +23,7 @@ PRICE_DAYS = ("2025-10-26", "2026-03-29", "2026-05-01")
 BATTERY = {"capacity_kwh": 50, "power_kw": 25, "min_soc_percent": 10, "efficiency": 0.95}
 
 
-def garage(folder, days, name="Bl2", limit_kw=22, first_day="2019-11-04"):
+def garage(folder, days, name="Bl2", limit_kw=22, first_day="2019-11-04", **exports):
     log, earlier = (realdata.trondheim(folder, **{key: first_day}) for key in ("start", "end"))
     log, earlier = (each.take(np.array(each.site) == name) for each in (log, earlier))
     first_s = log.arrival_s[0] // DAY_S * DAY_S - 3600
@@ -32,7 +32,9 @@ def garage(folder, days, name="Bl2", limit_kw=22, first_day="2019-11-04"):
     cycle = [np.resize(realdata.austrian_prices(folder, day).value, 96) for day in PRICE_DAYS]
     price = np.resize(np.concatenate(cycle), 96 * (days + 3))
     start_s = first_s + QUARTER_S * np.arange(len(price))
-    settings = Settings(timezone="Europe/Oslo", limit_kw=limit_kw, batteries={"store": BATTERY})
+    settings = Settings(
+        timezone="Europe/Oslo", limit_kw=limit_kw, batteries={"store": BATTERY}, **exports
+    )
     return Case(settings, log, {"price": Intervals(start_s, start_s + QUARTER_S, price)}, earlier)
 
 
@@ -49,15 +51,16 @@ def measure(case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=30)
-    parser.add_argument("--garage", default="Bl2")
+    parser.add_argument("--garage", dest="name", default="Bl2")
     parser.add_argument("--limit-kw", type=float, default=22)
-    options = parser.parse_args()
-    bills = measure(
-        garage(os.environ["GRIDFLOCK_DATA"], options.days, options.garage, options.limit_kw)
-    )
+    parser.add_argument("--export-limit-kw", type=float)
+    parser.add_argument("--export-price-per-kwh", type=float)
+    bills = measure(garage(os.environ["GRIDFLOCK_DATA"], **vars(parser.parse_args())))
     for row in bill_rows(bills):
         print(f"| {' | '.join(row)} |")
     print(bill_verdict(bills))
+    without, with_it = (bills[name].shortfall_kwh for name in ("without", "with"))
+    print(f"The cars lack {with_it:.3f} kWh, and {without:.3f} without the battery")
     print(f"Beyond the battery's bounds: {bills['with'].beyond_bounds_kwh:.4f} kWh")
 
 

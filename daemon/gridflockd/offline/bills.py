@@ -87,7 +87,7 @@ def bill(case: Case, charging: Charging, storing: Storing = NO_STORING) -> Bill:
     cars, drawn, fed = (_pieces(case, each) for each in (charging, *storing))
     stores, nodes = list(case.settings.batteries.values()), _nodes(case)
     signed, edges = Pieces.join(drawn, -fed), whole_ms(case.surroundings.edges_s)
-    load = _load(case, charging, storing)
+    load = _load(case, cars, signed)
     times = np.unique(np.concatenate([edges, load.start, load.end]))
     over = _over_import(case, times, cars, nodes, drawn, fed) | _over_export(case, times, load, fed)
     levels = [_levels_kwh(case, index, signed, times) for index in range(len(stores))]
@@ -99,9 +99,8 @@ def bill(case: Case, charging: Charging, storing: Storing = NO_STORING) -> Bill:
         least_kwh = min(battery.min_kwh, level[0])
         beyond_kwh = max(beyond_kwh, least_kwh - level.min(), level.max() - battery.capacity_kwh)
         if cost is not None:
-            cost += battery.wear_per_kwh * kwh - (level[-1] - level[0]) * (
-                mean_price(case, node) or 0
-            )
+            gained = (level[-1] - level[0]) * (mean_price(case, node) or 0)
+            cost += battery.wear_per_kwh * kwh - gained
     return Bill(
         cost=None if cost is None else float(cost),
         peak_kw=float(load.mean_kw(times).max()),
@@ -123,10 +122,9 @@ def _nodes(case: Case) -> Ints:
     return np.array([node_of[each.site] for each in case.settings.batteries.values()], np.int64)
 
 
-def _load(case: Case, charging: Charging, storing: Storing) -> Pieces:
+def _load(case: Case, cars: Pieces, signed: Pieces) -> Pieces:
     """All of it, by node."""
-    cars, drawn, fed = (_pieces(case, each) for each in (charging, *storing))
-    signed, edges = Pieces.join(drawn, -fed), whole_ms(case.surroundings.edges_s)
+    edges = whole_ms(case.surroundings.edges_s)
     return Pieces.join(
         cars.owned_by(case.circuits.nodes[cars.owner]),
         signed.owned_by(_nodes(case)[signed.owner]),
@@ -170,7 +168,9 @@ def peaks_with_batteries_kw(
     starts_s, ends_s = (np.concatenate([each[k] for each in (charging, *storing)]) for k in (1, 2))
     if not len(starts_s):
         return {}
-    return _peaks_kw(case, _load(case, charging, storing), node, starts_s.min(), ends_s.max())
+    cars, drawn, fed = (_pieces(case, each) for each in (charging, *storing))
+    load = _load(case, cars, Pieces.join(drawn, -fed))
+    return _peaks_kw(case, load, node, starts_s.min(), ends_s.max())
 
 
 def _peaks_kw(

@@ -167,23 +167,15 @@ def _with_batteries(
     stage: Callable[[str], Callable[[float], None]],
     known_prices: bool,
 ) -> Comparison:
-    """Under a limit on export a battery feeds only cars that have meters, so then all have."""
-    guarded = any(each.export_limit_kw is not None for each in case.settings.connections)
-
-    def run(case: Case, title: str) -> Replayed:
-        if traits is None and not guarded:
-            return run_controller(case, stage(title), known_prices=known_prices)
-        cars, seed = traits or [Traits()] * len(case.sessions), comparison.seed or 0
-        return drive(case, cars, stage(title), known_prices=known_prices, seed=seed)
-
-    plain = comparison.charging["gridflock"]
-    if traits is None and guarded:
-        plain = run(comparison.case, "Without batteries").charging
-    live = run(case, "With batteries")
+    progress, seed = stage("With batteries"), comparison.seed or 0
+    if traits is None:
+        live = run_controller(case, progress, known_prices=known_prices)
+    else:
+        live = drive(case, traits, progress, known_prices=known_prices, seed=seed)
     exact = replace(case, settings=case.settings.model_copy(update={"method": "exact"}))
     whole = plan_whole(exact, stage("Hindsight with batteries"))
     bills = {
-        "without": bill(case, plain),
+        "without": bill(case, comparison.charging["gridflock"]),
         "with": bill(case, live.charging, live.storing),
         "hindsight_without": bill(case, comparison.charging["hindsight"]),
         "hindsight_with": bill(case, whole.charging, whole.storing),

@@ -37,7 +37,8 @@ class Replayed:
 def run_controller(
     case: Case, progress: Callable[[float], None] | None = None, *, known_prices: bool = False
 ) -> Replayed:
-    """Devices register on arrival, have no meter, and follow their schedules exactly."""
+    """Devices register on arrival and follow their schedules exactly. Cars have no meter, unless a
+    battery needs that to feed them."""
     controller = Controller(settings_for(case).model_copy(update=_NEVER_RENEWED), durable=False)
     log, signals, devices = case.sessions, Publisher(case, known_prices), _Devices()
     history, truth = History(case), (log.departure_s, log.energy_kwh)

@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 import gridflock
-from gridflockd.control.base.curves import KW, Curve, Flags, Ints, Pieces, to_ms
-from gridflockd.control.base.envelopes import beyond, combined, lingering, summed
+from gridflockd.control.base.curves import Curve, Flags, Ints, Pieces
+from gridflockd.control.base.envelopes import combined, lingering, summed
 from gridflockd.control.fleet import charge
-from gridflockd.control.fleet.bounds import within_bounds
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.proposal import (
     Proposal,
@@ -27,7 +26,6 @@ from gridflockd.control.planning.request import Needs
 from gridflockd.control.planning.rounding import first_difference
 from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
-from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
 from gridflockd.control.planning.stopgap import STOPGAP
 from gridflockd.control.planning.storage.following import following
 from gridflockd.control.planning.storage.handout import fit_in_turn
@@ -42,13 +40,12 @@ from gridflockd.control.planning.storage.joint import (
     support_of,
 )
 from gridflockd.control.planning.storage.plans import BatteryPlans
+from gridflockd.control.planning.storage.steps import battery_schedules
 from gridflockd.control.planning.storage.terms import with_time_in_hand
-from gridflockd.control.setpoints.exports import LONGEST_GAP_MS, patience_ms
 from gridflockd.control.setpoints.validity import expiry_ms
 
 Planner = Callable[[Snapshot, Leftover, str], Proposal]
 
-_NEAR_MINIMUM = 0.999
 _COMPILING = "compiling the solver for batteries; meanwhile none discharges"
 
 
@@ -88,17 +85,15 @@ def _propose(snapshot: Snapshot, leftover: Leftover, room: Curve, method: str) -
     intended = with_time_in_hand(as_intended(snapshot, rows), rows)
     joint = plan_jointly(intended, leftover, room, method)
     cars, shaped = joint.cars, _shaped(intended, leftover, joint)
-    signed = _followable(_started_first(snapshot, rows, joint), table.min_milliwatt[rows])
-    signed = within_bounds(table, rows, signed, now)
+    signed = battery_schedules(snapshot, rows, joint)
     feed = -signed[signed.power < 0]
-    feed.power = np.minimum(feed.power, table.discharge_milliwatt[rows][feed.owner])
     wanted = summed(Pieces.join(_schedules(intended, cars, shaped), signed[signed.power > 0]))
     support = combined(table.pieces.load(table.support[rows]).clip(now), feed, np.minimum)
     confirmed = plus(room, support_of(snapshot, rows, support)).positive()
     proposal = _for_all(snapshot, leftover, cars, shaped, _fit(snapshot, rows, wanted, confirmed))
     intent = wanted[joint.leaning[wanted.owner]]
     threshold = np.where(cars, proposal.threshold, joint.thresholds[:, 0])
-    above = np.where(threshold > joint.thresholds[:, 1], threshold, joint.thresholds[:, 1])
+    above = np.maximum(joint.thresholds[:, 1], np.fmax(threshold, -np.inf))
     plans = BatteryPlans(feed, intent, above, joint.leaning, following(joint, rows, signed))
     fleet_kw = joint.load.mean_kw(snapshot.conditions.edges_ms) + leftover.others_kw
     return replace(
@@ -122,44 +117,6 @@ def _shaped(snapshot: Snapshot, leftover: Leftover, joint: Joint) -> Proposal:
     left = plus(relieved, -connections.spread(signed[signed.power > 0])).positive()
     rounds = beside(joint.rounds, rows, signed, left)
     return finish(rounds, joint.stages, joint.result, replace(own, room=relieved.positive()))
-
-
-def _started_first(snapshot: Snapshot, rows: Ints, joint: Joint) -> Pieces:
-    """A discharge that cars will soon wait for begins early enough to be confirmed when they need
-    it, unless the battery would then be empty while they still do."""
-    table, now, signed = snapshot.table, snapshot.now, joint.signed
-    connections, feed = table.connections(snapshot.conditions.tree, rows), -signed[signed.power < 0]
-    feed = feed[feed.start <= now + to_ms(2 * snapshot.settings.slot_s)]
-    if not len(needed := feed[connections.meet(feed, joint.excess)]):
-        return signed
-    gap_ms = min(int(table.cadence_ms[rows[needed.owner]].max()), LONGEST_GAP_MS)
-    lead_ms = snapshot.settings.reaction_ms + patience_ms(gap_ms)
-    early = lingering(
-        replace(needed, start=needed.start - lead_ms, end=needed.end - lead_ms), lead_ms
-    )
-    early = early.clip(np.maximum(table.arrival_ms[rows], now))
-    led = combined(signed, -early, lambda own, first: np.where(first, np.minimum(own, first), own))
-    lost = beyond(within_bounds(table, rows, led, now), led)
-    drained = lost.owner[connections.meet(lost, joint.excess)]
-    return summed(
-        Pieces.join(led[~np.isin(led.owner, drained)], signed[np.isin(signed.owner, drained)])
-    )
-
-
-def _followable(signed: Pieces, least: Ints) -> Pieces:
-    """With no power between zero and a minimum. Such a discharge is left out, and a stretch of such
-    charging is done at the minimum from its start, so that the battery never holds less for it."""
-    minimum, size = least[signed.owner], abs(signed.power)
-    weak = size < minimum * _NEAR_MINIMUM
-    strong = replace(signed, power=np.sign(signed.power) * np.maximum(size, minimum))[~weak]
-    if not len(slow := signed[weak & (signed.power > 0)]):
-        return strong
-    opens = (np.diff(slow.owner, prepend=-1) > 0) | (slow.start != np.roll(slow.end, 1))
-    runs = slow[opens]
-    energy = np.bincount(opens.cumsum() - 1, (slow.end - slow.start) * (slow.power / KW))
-    length = (energy / (least[runs.owner] / KW)).astype(np.int64)
-    packed = Pieces(runs.owner, runs.start, runs.start + length, least[runs.owner])
-    return summed(Pieces.join(strong, packed[length >= SHORTEST_STEP_MS]))
 
 
 def _fit(snapshot: Snapshot, rows: Ints, wanted: Pieces, room: Curve) -> Pieces:
