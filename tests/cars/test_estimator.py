@@ -68,9 +68,9 @@ def test_a_car_that_pauses_beside_a_rival_still_fills(paused_kwh):
         return 0.0 if paused and rig.hours < paused[0] + 0.7 else offered
 
     rig.plug("car", 8, 25, takes=takes)
-    rig.plug("rival", 8, 40)
+    rig.plug("neighbour", 8, 40)
     rig.live(8)
-    assert rig.drawn == approx({"car": 25, "rival": 40}, abs=0.1)
+    assert rig.drawn == approx({"car": 25, "neighbour": 40}, abs=0.1)
 
 
 @EITHER_METER
@@ -79,18 +79,18 @@ def test_a_car_that_is_full_early_frees_its_room(meter, battery_kwh, tapered):
     rig = Driveway(limit_kw=11)
     takes = rig.battery("full", battery_kwh, tapered=tapered)
     rig.plug("full", 8, 35, takes=takes, meter=meter, priority=1)
-    rig.plug("rival", 8, 55)
+    rig.plug("neighbour", 8, 55)
     rig.live(7.9)
-    assert rig.drawn["rival"] == approx(55, abs=0.1)
+    assert rig.drawn["neighbour"] == approx(55, abs=0.1)
     assert rig.view("full")["car"] in ("full", "asleep", "prompted")
 
 
 def test_a_slow_car_leaves_the_room_that_it_does_not_use():
     rig = Driveway(limit_kw=11)
     rig.plug("slow", 8, 25, takes=lambda offered: min(offered, 3.7))
-    rig.plug("rival", 8, 54)
+    rig.plug("neighbour", 8, 54)
     rig.live(8)
-    assert rig.drawn == approx({"slow": 25, "rival": 54}, abs=0.2)
+    assert rig.drawn == approx({"slow": 25, "neighbour": 54}, abs=0.2)
 
 
 def scaled(name, factor):
@@ -144,10 +144,10 @@ def test_a_register_that_has_stopped_with_no_power_beside_it_leaves_no_car_short
         return {"total_kwh": min(reading["total_kwh"], 100 + stops_kwh)}
 
     rig.plug("car", meter=meter, takes=rig.battery("car", 40))
-    rig.plug("rival", 8, 20)
+    rig.plug("neighbour", 8, 20)
     rig.live(8)
     assert rig.drawn["car"] >= 40
-    assert rig.drawn["rival"] == approx(20, abs=0.1)
+    assert rig.drawn["neighbour"] == approx(20, abs=0.1)
 
 
 def test_an_old_value_as_the_first_reading_credits_nothing():

@@ -56,7 +56,8 @@ def test_queries_change_nothing():
     controller, later = rig.controller, rig.now + HOUR
 
     def state():
-        return pickle.dumps((controller._table, vars(controller._pending), controller._now))
+        parts = controller._parts
+        return pickle.dumps((parts.table, vars(parts.pending), controller._time.now))
 
     before = state()
     assert controller.needs_plan and controller.plan_is_urgent

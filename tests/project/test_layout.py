@@ -29,6 +29,8 @@ LAYERS = {
     "gridflockd.control": [
         "warmup",
         "controller",
+        "timekeeper",
+        "parts",
         "persistence",
         "views",
         "intake",

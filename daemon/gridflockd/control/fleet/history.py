@@ -1,5 +1,6 @@
 """The last day's slots as they turned out."""
 
+import math
 from bisect import insort
 from typing import Any, NamedTuple
 
@@ -54,13 +55,14 @@ class History:
         """The starts of the slots that have come or gone."""
         self.opened: Totals | None = None
 
-    def close(self, totals: Totals, around: Surroundings, *, metered: bool) -> None:
-        """End the slot that is open, and open the next."""
+    def close(self, totals: Totals, around: Surroundings, *, metered: bool, signed: bool) -> None:
+        """End the slot that is open, and open the next. Only a `signed` fleet can feed."""
         opened, self.opened = self.opened, totals
         if opened is not None and 0 < totals.at_ms - opened.at_ms <= 2 * self._slot_ms:
             hours = (totals.at_ms - opened.at_ms) / HOUR_MS
-            fleet_kw = max(totals.asked_kwh - opened.asked_kwh, 0) / hours
-            measured_kw = max(totals.measured_kwh - opened.measured_kwh, 0) / hours
+            least_kwh = -math.inf if signed else 0
+            fleet_kw = max(totals.asked_kwh - opened.asked_kwh, least_kwh) / hours
+            measured_kw = max(totals.measured_kwh - opened.measured_kwh, least_kwh) / hours
             measured = measured_kw if metered or measured_kw else None
             self._add(PastSlot(opened.at_ms, totals.at_ms, fleet_kw, measured, *around))
 
