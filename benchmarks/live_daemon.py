@@ -1,11 +1,12 @@
 """`Simulation.advance` at a slot boundary, as a multiple of `solve` for the same cars, unlimited.
 
-    python -m benchmarks.live_daemon [--cars 50000] [--slots 3] [--leaving 0] [FLEET ...]
+    python -m benchmarks.live_daemon [--cars 50000] [--slots 3] [--change HOW,...] [--meters]
+        [FLEET ...]
 
 The cars are plugged in and have a minimum power. Before each boundary 1% of them change: they
-register another departure and need, or the share `--leaving` of them leave and are replaced. The
-settings are the defaults, except that setpoints are valid for a day, so no renewal is due. Figures
-are medians over the boundaries.
+`register` another departure and need, `leave`, `arrive`, or do a `mix` of those. With `--meters`,
+every car also sends a reading before each boundary. The settings are the defaults, except that
+setpoints are valid for a day, so no renewal is due. Figures are medians over the boundaries.
 
 The fleets are `depots` of 50 cars under 150 kW, one `limit` of 2.6 kW a car, each car `alone` under
 9 kW, and cars that are `free` of limits. `lines` has sites of 20 cars of mixed phases under 80 A,
@@ -16,6 +17,8 @@ import argparse
 import contextlib
 import resource
 import time
+from collections import defaultdict
+from itertools import product
 
 import numpy as np
 import orjson
@@ -23,7 +26,7 @@ import orjson
 import gridflock
 from benchmarks.live_plan import cars, prices, yardstick
 from benchmarks.load_fleet import START
-from gridflockd.control.base.times import format_time
+from gridflockd.control.base.times import format_time, parse_time
 from gridflockd.control.warmup import warm_up
 from gridflockd.simulation import Simulation
 
@@ -36,13 +39,14 @@ SITES = {
     "kilowatts": (20, {"limit_kw": 55.2}),
 }
 FLEETS = ("limit", "free", *SITES)
+CHANGES = ("register", "leave", "arrive")
 PHASES = (["L1", "L2", "L3"], ["L1"], ["L1", "L2", "L3"], ["L2"], ["L1", "L2", "L3"], ["L3"])
 
 
 class Fleet:
     """Cars behind gateways, and the daemon that plans them."""
 
-    def __init__(self, name, count, price, **settings):
+    def __init__(self, name, count, price, *, metered=False, **settings):
         self.name, self.count, self.now = name, count, START
         if name in SITES:
             size, site = SITES[name]
@@ -53,29 +57,59 @@ class Fleet:
         times = [format_time(START + k * SLOT_S) for k in range(len(price) + 1)]
         spans = zip(times, times[1:], price.tolist(), strict=False)
         self._send("signals/price", [{"start": a, "end": b, "value": v} for a, b, v in spans])
-        self._ids = np.arange(count)
+        self._metered, self._held, self._drawn_kwh = metered, {}, defaultdict(float)
+        self._cars, self._arrivals = set(range(count)), 0
         self._register(np.arange(count), seed=0)
+
+    def advance(self):
+        self.follow(self.daemon.advance(self.now))
+
+    def follow(self, messages):
+        for _, payload in messages if self._metered else ():
+            for item in orjson.loads(payload):
+                self._drawn_kwh[item["id"]] = self._meter_kwh(item["id"])
+                self._held[item["id"]] = self.now, item["schedule"]
+
+    def _meter_kwh(self, car):
+        since, schedule = self._held.get(car, (0, ()))
+        drawn_kwh = self._drawn_kwh[car]
+        for piece in schedule:
+            if (start := parse_time(piece["start"])) >= self.now:
+                break
+            seconds = min(parse_time(piece["end"]), self.now) - max(start, since)
+            drawn_kwh += max(seconds, 0) * piece["power_kw"] / 3600
+        return drawn_kwh
 
     def run_until(self, moment):
         """All that falls due before this moment."""
         while (due := self.daemon.next_due(self.now)) < moment:
             self.now = max(due, min(self.now + 60, moment - 1))
-            self.daemon.advance(self.now)
+            self.advance()
         self.now = moment
 
-    def change(self, seed, leaving_share=0.0):
-        """Returns the ids of the cars that this concerns."""
-        changed = np.random.default_rng(seed).permutation(self.count)[: self.count // 100]
-        leaving, before = changed[: round(leaving_share * len(changed))], self._ids[changed]
-        self._tell("unregister", leaving, lambda _: {})
-        self._ids[leaving] += self.count
-        self._register(changed, seed)
-        return {f"car{number}" for number in (*before, *self._ids[changed])}
+    def read_meters(self):
+        if self._metered:
+            everyone = np.array(sorted(self._cars))
+            self._tell("meter", everyone, lambda car: {"total_kwh": self._meter_kwh(f"car{car}")})
 
-    def _register(self, places, seed):
+    def change(self, seed, how):
+        """Returns the ids of the cars that this concerns. A car's number gives its place."""
+        changed = np.random.default_rng(seed).permutation(sorted(self._cars))[: self.count // 100]
+        kind = np.resize(CHANGES if how == "mix" else [how], len(changed))
+        self._arrivals += 1
+        changed[kind == "arrive"] += self.count * 2**self._arrivals
+        self._tell("unregister", changed[kind == "leave"], lambda _: {})
+        self._register(changed[kind != "leave"], seed)
+        self._cars = self._cars.union(changed.tolist()).difference(
+            changed[kind == "leave"].tolist()
+        )
+        return {f"car{car}" for car in changed}
+
+    def _register(self, numbers, seed):
         stay_h, energy_kwh = cars(self.count, seed)
 
-        def registration(place):
+        def registration(number):
+            place = number % self.count
             item = {
                 "departure": format_time(round(self.now + stay_h[place] * 3600)),
                 "energy_kwh": float(energy_kwh[place]),
@@ -90,15 +124,15 @@ class Fleet:
                     item |= {"power_kw": 7.36, "min_power_kw": 1.38}
             return item
 
-        self._tell("register", places, registration)
+        self._tell("register", numbers, registration)
 
-    def _tell(self, verb, places, body):
-        if not len(places):
-            return
-        places = np.sort(places)
-        for group in np.split(places, np.diff(places // PER_GATEWAY).nonzero()[0] + 1):
-            items = [{"id": f"car{self._ids[place]}", **body(place)} for place in group.tolist()]
-            acks = self._send(f"gateways/g{group[0] // PER_GATEWAY}/{verb}", items)
+    def _tell(self, verb, numbers, body):
+        gateways = numbers % self.count // PER_GATEWAY
+        for gateway in np.unique(gateways):
+            items = [
+                {"id": f"car{car}", **body(car)} for car in numbers[gateways == gateway].tolist()
+            ]
+            acks = self._send(f"gateways/g{gateway}/{verb}", items)
             assert not any(b"rejected" in payload for _, payload in acks), acks[0]
 
     def _send(self, topic, payload):
@@ -123,16 +157,18 @@ def time_in_schedule():
         gridflock.schedule = real
 
 
-def boundary(fleet, slot, leaving_share):
+def boundary(fleet, slot, how):
     """Wall time, processor time, share in `schedule`, setpoints, those of unchanged cars, gap."""
     fleet.run_until(START + slot * SLOT_S)
-    changed = fleet.change(slot, leaving_share)
+    fleet.read_meters()
+    changed = fleet.change(slot, how)
     with time_in_schedule() as inside:
         wall, processor = time.perf_counter(), time.process_time()
         messages = fleet.daemon.advance(fleet.now)
         wall, processor = time.perf_counter() - wall, time.process_time() - processor
+    fleet.follow(messages)
     told = {item["id"] for _, payload in messages for item in orjson.loads(payload)}
-    status = fleet.daemon.status(fleet.now)
+    status = fleet.daemon._controller.status(fleet.now)  # Without the work of `up_kw`.
     assert status["state"] == "ok", status["reasons"]
     return wall, processor, sum(inside) / wall, len(told), len(told - changed), status["gap"]
 
@@ -142,25 +178,29 @@ def main():
     parser.add_argument("fleets", nargs="*", metavar="FLEET", help=", ".join(FLEETS))
     parser.add_argument("--cars", type=int, default=50_000)
     parser.add_argument("--slots", type=int, default=3)
-    parser.add_argument("--leaving", type=float, default=0.0)
+    parser.add_argument("--change", default="register", help=", ".join((*CHANGES, "mix")))
+    parser.add_argument("--meters", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.fleets) - set(FLEETS):
         parser.error(f"no such fleet: {', '.join(sorted(unknown))}")
+    if unknown := set(changes := options.change.split(",")) - {*CHANGES, "mix"}:
+        parser.error(f"no such change: {', '.join(sorted(unknown))}")
     warm_up()
     price = prices(1)
     print(
-        "| Fleet | Seconds | Wall time | Processor time | In `schedule` | Setpoints"
-        " | To unchanged cars | Gap | Peak MB |\n" + "|---" * 9 + "|"
+        "| Fleet | Change | Seconds | Wall time | Processor time | In `schedule` | Setpoints"
+        " | To unchanged cars | Gap | Peak MB |\n" + "|---" * 10 + "|"
     )
-    for name in options.fleets or ("depots", "limit", "alone", "free"):
-        fleet = Fleet(name, options.cars, price)
-        rounds = [boundary(fleet, 1 + slot, options.leaving) for slot in range(options.slots)]
+    for name, how in product(options.fleets or ("depots", "limit", "alone", "free"), changes):
+        fleet = Fleet(name, options.cars, price, metered=options.meters)
+        fleet.read_meters()
+        rounds = [boundary(fleet, 1 + slot, how) for slot in range(options.slots)]
         peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
         del fleet
         wall, processor, inside, told, others, gap = np.median(rounds, axis=0)
         unit = yardstick(options.cars, price)
         print(
-            f"| {name} | {wall:.3f} | {wall / unit[0]:.1f} | {processor / unit[1]:.1f}"
+            f"| {name} | {how} | {wall:.3f} | {wall / unit[0]:.1f} | {processor / unit[1]:.1f}"
             f" | {inside:.0%} | {told:,.0f} | {others:,.0f} | {gap:.0e} | {peak_mb:,.0f} |",
             flush=True,
         )

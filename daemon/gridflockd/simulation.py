@@ -44,7 +44,7 @@ class Simulation:
         )
 
     def status(self, now: float) -> dict[str, Any]:
-        """As `/api/v1/status` answers. A large fleet is spared `up_kw` and `down_kw`."""
+        """As `/api/v1/status` answers. `up_kw` and `down_kw` cost about as much as a plan."""
         self._controller.market.turn_now(now)
         return self._controller.status(now)
 

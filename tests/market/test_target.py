@@ -68,6 +68,18 @@ def test_a_margin_gives_way_only_to_a_target_that_needs_it():
     assert hourly_kwh(rig, 4) == [0, 0, 8, 4]
 
 
+def test_only_the_car_and_the_energy_that_a_target_needs_go_past_a_margin():
+    rig = Rig(departure_margin_minutes=120)
+    rig.prices(0.5, 0.5, 0.5, 0.5, 0.4, 0.3, 0.2, 0.1)
+    rig.register("needed", 4, 12, 10)
+    rig.register("other", 8, 10, 10, arrival=rig.at(4))
+    rig.signal("signals/target", [3], first=2)
+    rig.settle()
+    assert rig.planned_kwh("needed", 0, 2) == approx(9, **CLOSE)
+    assert rig.planned_kwh("needed", 2, 3) == approx(3, **CLOSE)
+    assert rig.planned_kwh("other", 5, 6) == approx(10, **CLOSE)
+
+
 def test_a_car_is_not_left_short_for_a_target_and_the_status_says_so():
     rig = Rig()
     rig.register("car", 2, 16, 10)
@@ -218,6 +230,16 @@ def evening(rig, day):
     until = rig.start + (24 * day + 2) * 3600
     draws = [draw for draw in rig.draws if draw[0][1:] == str(day)]
     return sum(kw * max(min(end, until) - start, 0) for _, start, end, kw in draws) / 3600
+
+
+@pytest.mark.parametrize("signalled", [False, True])
+def test_the_forecast_leaves_a_limits_cheap_hours_to_cars_to_come(signalled):
+    rig = Rig(limit_kw=None if signalled else 20, slot_minutes=60)
+    rig.signal("signals/limit", [20 if signalled else 99], each=100)
+    rig.prices(*[0.3, 0.3, 0.1, 0.1, *[0.5] * 20] * 5)
+    for day in range(3):
+        evening(rig, day)
+    assert evening(rig, 3) == approx(20, abs=2)
 
 
 @pytest.mark.parametrize(("forecast", "early_kwh"), [(True, 20), (False, 0)])

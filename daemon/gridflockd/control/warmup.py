@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridflockd.control.base.curves import Floats
 from gridflockd.control.base.inputs import Registration
 from gridflockd.control.base.settings import Settings, SiteSettings
 from gridflockd.control.controller import Controller
@@ -31,3 +32,15 @@ def warm_up() -> None:
             controller.step(now + turn)
         controller.market.constraints(now + turn)()
         controller.market.flexibility(now + turn, None, None)()
+    _review(now, hours)
+
+
+def _review(now: float, hours: Floats) -> None:
+    """A car leaves the cheapest hour of a large fleet, and another moves in."""
+    controller = Controller(Settings(limit_kw=7, replan_all_devices=0), durable=False)
+    controller.signal("price", Intervals(hours[:-1], hours[1:], np.array([4.0, 3, 2, 1])), now)
+    for car in range(3):
+        controller.register(f"{car}", Registration(((None, hours[-1]),), 6, 7, 2), now)
+        controller.step(now)
+    controller.unregister("0", now)
+    controller.step(now + 900)

@@ -76,6 +76,7 @@ class Pieces:
         return len(self.owner)
 
     def __getitem__(self, chosen: Flags | Ints) -> Pieces:
+        chosen = chosen.nonzero()[0] if chosen.dtype == bool else chosen
         return Pieces(self.owner[chosen], self.start[chosen], self.end[chosen], self.power[chosen])
 
     def __neg__(self) -> Pieces:
@@ -163,7 +164,8 @@ class Curve:
         values = steps.cumsum()
         last = np.ones(len(keys), dtype=bool)
         last[:-1] = keys[1:] != keys[:-1]
-        curve = Curve(keys[last], values[last])
+        index = last.nonzero()[0]
+        curve = Curve(keys[index], values[index])
         return curve.merged() if merge else curve
 
     def __len__(self) -> int:
@@ -172,15 +174,20 @@ class Curve:
     def merged(self) -> Curve:
         steps = np.ones(len(self.keys), dtype=bool)
         steps[1:-1] = self.values[1:-1] != self.values[:-2]
-        return Curve(self.keys[steps], self.values[steps])
+        index = steps.nonzero()[0]
+        return Curve(self.keys[index], self.values[index])
 
     def at(self, keys: Ints) -> Ints:
         return self.values[self.keys.searchsorted(keys, side="right") - 1]
 
     def combine(self, other: Curve, operation: Callable[[Ints, Ints], Ints]) -> Curve:
-        keys = np.sort(np.concatenate([self.keys, other.keys]), kind="stable")
-        keys = keys[np.concatenate([[True], keys[1:] != keys[:-1]])]
-        return Curve(keys, operation(self.at(keys), other.at(keys))).merged()
+        keys = np.concatenate([self.keys, other.keys])
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        last = np.append(keys[1:] != keys[:-1], True).nonzero()[0]
+        mine = (order < len(self.keys)).cumsum()[last]
+        values = operation(self.values[mine - 1], other.values[last - mine])
+        return Curve(keys[last], values).merged()
 
     def positive(self) -> Curve:
         return Curve(self.keys, np.maximum(self.values, 0)).merged()

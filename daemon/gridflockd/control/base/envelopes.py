@@ -97,6 +97,22 @@ def _closed(keys: Ints, values: Ints) -> Curve:
     return Curve(np.concatenate([[-1], keys, [_LAST_KEY]]), np.concatenate([[0], values, [0]]))
 
 
+def coarsened(room: Curve, cuts_ms: Ints, most_steps: int) -> Curve:
+    """An owner with more steps than that keeps only its least value between each two cuts."""
+    if len(room) <= most_steps:
+        return room
+    crowded = np.bincount(room.keys[1:-1] >> TIME_BITS) > most_steps
+    if not crowded.any():
+        return room
+    cuts_ms = np.unique(cuts_ms)
+    owner = crowded.nonzero()[0].repeat(len(cuts_ms) - 1)
+    start, end = np.resize(cuts_ms[:-1], len(owner)), np.resize(cuts_ms[1:], len(owner))
+    least = room.lowest(keys_of(owner, start), keys_of(owner, end))
+    plain = np.append(True, ~crowded[room.keys[1:-1] >> TIME_BITS])
+    exact = Curve(*(np.append(each[:-1][plain], each[-1]) for each in (room.keys, room.values)))
+    return Curve.of(Pieces.join(exact.pieces(), Pieces(owner, start, end, least)))
+
+
 def overlapping(spans: Pieces, ordered: Pieces) -> Flags:
     """Which spans share a moment with one of their owner's `ordered` pieces."""
     starts = np.append(keys_of(ordered.owner, ordered.start), _LAST_KEY)

@@ -83,6 +83,11 @@ class SiteTree:
             return f"line {LINES[kind - CURRENTS.start]} of {place}"
         return place if kind == POWER else f"the imbalance of {place}"
 
+    def circuits(self, nodes: Ints) -> Ints:
+        """For devices at these nodes, a number that two share if some limit lies above both."""
+        top = self.top[nodes]
+        return np.where(top >= 0, top, self.size + np.arange(len(top)))
+
     def nodes_of(self, constraints: Flags) -> Flags:
         """The nodes that have any of these constraints."""
         return np.asarray(constraints.reshape(-1, self.size).any(axis=0))

@@ -7,6 +7,8 @@ from functools import lru_cache
 _RFC_3339 = re.compile(
     r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(:\d\d(\.\d{1,12})?)?([Zz]|[+-]\d\d(:?\d\d)?)?", re.ASCII
 )
+_SECONDS = [f"{second:02d}" for second in range(60)]
+_ENDINGS = ["Z", *(f".{millis:03d}Z" for millis in range(1, 1000))]
 LATEST_S = 7_258_118_400.0
 """The start of the year 2200. Later times are mistakes, and would not fit the allowances's keys."""
 
@@ -30,10 +32,8 @@ def parse_time(text: object) -> float:
 @lru_cache(maxsize=4096)
 def format_time(seconds: float) -> str:
     """UTC, with milliseconds only where there are any."""
-    whole, millis = divmod(round(seconds * 1000), 1000)
-    minute, second = divmod(whole, 60)
-    text = _minute_text(minute)
-    return f"{text}{second:02d}.{millis:03d}Z" if millis else f"{text}{second:02d}Z"
+    moment = round(seconds * 1000)
+    return _minute_text(moment // 60_000) + _SECONDS[moment // 1000 % 60] + _ENDINGS[moment % 1000]
 
 
 @lru_cache(maxsize=4096)

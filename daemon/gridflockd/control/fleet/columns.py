@@ -213,12 +213,15 @@ class Columns:
     target: Ints = _plan(0, RESET | COPIED | PIECES)
     expiry_milliwatt: Ints = _plan(0, COPIED)
     shortfall_kwh: Floats = _plan(0.0, RESET | COPIED)
-    threshold: Floats = _plan(np.nan)
-    shaping_price: Floats = _plan(0.0, COPIED)
-    """What reaction times and shortest steps add to the cost of each kWh of the plan."""
+    pressed: Flags = _plan(False, RESET | COPIED)
+    """Others' plans keep it short, or from being full by its margin."""
+    threshold: Floats = _plan(np.nan, COPIED)
     excess: Floats = _plan(np.nan, COPIED)
-    """Its part of what the plans of its circuit cost above their optimum. NaN if that is not
-    known, and inf if a review has left the device behind."""
+    denied_kwh: Floats = _plan(0.0, COPIED)
+    """Its part of what its circuit's plans may cost more, and give less, than the best. The
+    `excess` is NaN where that is not known."""
+    usual_excess: Floats = _plan(0.0, COPIED)
+    """Its `excess` when its circuit was last planned whole."""
     plan_id: Ints = _plan(0, STORED)
 
     # What the device has been told, and so may be doing.
@@ -268,7 +271,7 @@ class Columns:
 
     # A battery's readings.
     battery_kw: Floats = _battery(np.nan, RESET)
-    dependable: Flags = _battery(False, RESET | BATTERY)
+    dependable: Flags = _battery(False, STORED | RESET | BATTERY)
     """Its meter would confirm a discharge, so a plan may count on one."""
     vouched_ms: Ints = _battery(0)
     """Until then its last reading vouches for its power."""
@@ -280,7 +283,7 @@ class Columns:
     feed_plan: Ints = _plan(0, RESET | BATTERY | PIECES)
     intent: Ints = _plan(0, RESET | BATTERY | PIECES)
     """The charging that is planned, where `target` lacks what waits for a confirmed discharge."""
-    discharge_above: Floats = _plan(0.0)
+    discharge_above: Floats = _plan(np.nan, BATTERY)
     leaned_on: Flags = _plan(False, RESET)
     follow_draw_milliwatt: Ints = _plan(0)
     follow_feed_milliwatt: Ints = _plan(0)

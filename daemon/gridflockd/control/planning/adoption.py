@@ -11,6 +11,7 @@ from gridflockd.control.fleet.pending import PendingChanges
 from gridflockd.control.fleet.table import DeviceTable
 from gridflockd.control.planning.job import Outcome
 from gridflockd.control.planning.proposal import Proposal, Summary
+from gridflockd.control.planning.review.gap import Findings
 from gridflockd.control.setpoints.queue import SetpointQueue
 from gridflockd.control.signals.signals import Signals
 
@@ -25,6 +26,7 @@ class LatestPlan:
     planned_ms: int | None = None
     seconds: float | None = None
     summary: Summary | None = None
+    gap: float | None = None
     failure: str | None = None
     faults: list[str] = field(default_factory=list)
 
@@ -99,8 +101,8 @@ class Adoption:
         table.target[rows[changed]] = schedules[changed]
         table.shortfall_kwh[rows] = shortfall = proposal.shortfall_kwh[current]
         table.threshold[rows] = proposal.threshold[current]
-        table.shaping_price[rows] = np.broadcast_to(proposal.shaping_price, len(current))[current]
-        table.excess[rows] = np.broadcast_to(proposal.excess, len(current))[current]
+        table.pressed[rows] = np.broadcast_to(proposal.pressed, len(current))[current]
+        table.excess[rows] = np.nan
         table.expiry_milliwatt[rows] = proposal.expiry_milliwatt[current]
         if table.has_batteries:
             self._take_batteries(proposal, current)
@@ -117,6 +119,11 @@ class Adoption:
         news |= (shortfall > 0) != (told > 0)
         table.plan_id[rows[news]] = self.latest.plan_id
         self._queue.mark(rows[news], now)
+
+    def take_findings(self, findings: Findings) -> None:
+        table, rows, self.latest.gap = self._table, findings.rows, findings.gap
+        table.excess[rows], table.denied_kwh[rows] = findings.excess, findings.denied_kwh
+        table.usual_excess[rows] = findings.usual_excess
 
     def _take_batteries(self, proposal: Proposal, current: Flags) -> None:
         table, rows, plans = self._table, proposal.rows[current], proposal.batteries

@@ -1,7 +1,7 @@
 """A re-plan that can run in another thread, because it reads only its own snapshot."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from gridflockd.control.fleet.columns import UNPLANNED
 from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.planning.proposal import Proposal, hold_at_zero, propose
 from gridflockd.control.planning.review.blocks import blocks_of, propose_in
-from gridflockd.control.planning.review.proof import Proof, is_separable
+from gridflockd.control.planning.review.gap import Findings, Proof, findings_of
 from gridflockd.control.planning.review.review import Review
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
@@ -29,14 +29,12 @@ class Outcome:
     frozen: Ints
     error: str | None
     seconds: float
-    proof: Proof | None
-    """What a full job has shown, if the next can build on it."""
+    findings: Findings
 
     @property
     def leaves_behind(self) -> bool:
         """Whether a device could get more if more of the others were planned with it."""
-        proposal = self.proposal
-        return bool((proposal.crowded_out & ~np.isfinite(proposal.excess)).any())
+        return not self.job.full and bool(self.proposal.crowded_out.any())
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -48,10 +46,14 @@ class Job:
     full: bool
     touched: Flags
     loosened: Flags
+    unsettled: Flags
+    """The nodes under which anything has changed that this job has to account for."""
     failure: str | None = None
     """Why the optimiser must not be tried."""
     proof: Proof | None = None
-    """With this, a full job keeps the plans that it can show to be as good as new ones."""
+    """What earlier jobs have shown."""
+    may_review: bool = False
+    """Whether a full job may keep the plans that it can show to be as good as new ones."""
 
     def solve(self, method: str | None = None) -> Outcome:
         """Falls back rather than raise: devices that have a plan that still fits keep it."""
@@ -59,33 +61,35 @@ class Job:
         snapshot, settings = self.snapshot, self.snapshot.settings
         method, compiled = method or settings.method, method != STOPGAP
         selection = Selection(snapshot.table, snapshot.conditions, settings, compiled=compiled)
-        proposal, proof, error = None, None, self.failure
+        proposal, findings, error = None, Findings(), self.failure
         if error is None:
             try:
-                proposal, proof = self._optimise(selection, method)
+                proposal, findings = self._optimise(selection, method)
             except Exception as failure:
                 error = f"{type(failure).__name__}: {failure}"
         if proposal is None:
             proposal = self._fall_back(selection)
         seconds = time.perf_counter() - started
         overreserved, frozen = selection.overreserved, selection.frozen
-        return Outcome(self, proposal, overreserved, frozen, error, seconds, proof)
+        return Outcome(self, proposal, overreserved, frozen, error, seconds, findings)
 
-    def _optimise(self, selection: Selection, method: str) -> tuple[Proposal, Proof | None]:
-        snapshot = self.snapshot
-        proof = self.proof if method == "exact" and is_separable(snapshot) else None
-        if proof and (proposal := Review(snapshot, selection, proof).propose()):
-            return proposal, proof.renewed(snapshot)
+    def _optimise(self, selection: Selection, method: str) -> tuple[Proposal, Findings]:
+        snapshot, proof = self.snapshot, self.proof
+        if self.may_review and proof and method == "exact" and snapshot.is_separable:
+            review = Review(snapshot, selection, proof)
+            if found := review.propose(self.touched, self.unsettled):
+                return found
         chosen = self._chosen(selection, method)
         if self.full and method == "exact" and (blocks := blocks_of(snapshot, chosen))[1:]:
             proposal = propose_in(snapshot, selection, blocks)
         else:
             proposal = self._plan(selection, chosen, method)
-        if not self.full:
-            return proposal, None
-        if proposal.served and snapshot.conditions.objective is None:
+        if method in (STOPGAP, "fallback"):
+            return proposal, Findings()
+        best = proposal.summary if len(proposal.rows) == selection.movable.sum() else None
+        if self.full and proposal.served and snapshot.conditions.objective is None:
             proposal = self._sparing(selection, proposal, method)
-        return replace(proposal, excess=0.0), Proof.of(snapshot, proposal.summary)
+        return proposal, findings_of(snapshot, selection, proposal, best, proof, self.unsettled)
 
     def _sparing(self, selection: Selection, whole: Proposal, method: str) -> Proposal:
         """Many plans are equally flat, and they do not mix. So the circuits that need a new one

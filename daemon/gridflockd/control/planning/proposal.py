@@ -12,26 +12,24 @@ from gridflockd.control.base.curves import (
     Floats,
     Ints,
     Pieces,
-    to_ms,
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.planning.expiry_power import share_room
 from gridflockd.control.planning.market.target import faults_of, follow
 from gridflockd.control.planning.request import Needs, expected_load
-from gridflockd.control.planning.review.tally import tally_of
+from gridflockd.control.planning.review.tally import size_of, tally_of
 from gridflockd.control.planning.rounding import (
     changed_schedules,
     check_fit,
     first_difference,
     is_as_good,
-    shaved,
 )
 from gridflockd.control.planning.rounds import Rounds, Scheduled, in_order, stages_of
 from gridflockd.control.planning.selection import Leftover
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.stages import Stages
-from gridflockd.control.planning.standby import standby_offers
+from gridflockd.control.planning.steps.followable import followable
 from gridflockd.control.planning.steps.shaping import Shaping
 from gridflockd.control.planning.steps.standing import standing, stays_flat
 from gridflockd.control.planning.storage.plans import BatteryPlans
@@ -39,7 +37,8 @@ from gridflockd.control.setpoints.validity import expiry_ms
 from gridflockd.control.signals.bills import Bills
 from gridflockd.control.signals.signals import Conditions
 
-_FEW = 100
+_CRUMB_KWH, _BEHIND_KWH = 0.01, 1.0
+"""What a car may lack in all, and by a margin or of a reserve, before others are moved for it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +52,10 @@ class Summary:
     priced: bool
     method: str
     gap: float | None = None
+    """The scheduler's own, for the devices that it planned."""
     notes: tuple[str, ...] = ()
+    price: Floats | None = None
+    """What the plan was made cheap by, with carbon and the forecast's premium."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,9 +75,13 @@ class Proposal:
     summary: Summary
     review_ms: int = FOREVER
     """When these rows must be planned again, although nothing has happened."""
-    shaping_price: Floats | float = 0.0
-    excess: Floats | float = np.nan
-    """What each plan adds to the fleet's gap, as money; NaN if that is not known."""
+    pressed: Flags | bool = False
+    """Others' plans keep it short, or from being full by its margin."""
+    dearer: Floats | float = np.nan
+    lost_kwh: Floats | float = np.nan
+    slack: Floats | tuple[float, float] = (0.0, 0.0)
+    """Under limits on lines: what each plan costs more and gives less than the scheduler's, and
+    the scheduler's gap for them all, in money and in kWh."""
     served: tuple[int, ...] = ()
     """The circuits that get new schedules although the old ones serve their own cars as well."""
     batteries: BatteryPlans | None = None
@@ -113,7 +119,7 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
     settings, table, rows, now = snapshot.settings, snapshot.table, leftover.rows, snapshot.now
     needs = stages.needs
     shaping = Shaping(snapshot, leftover, needs)
-    new, lost_kwh = _followable(rounds, shaping, stages, result)
+    new, lost_kwh = followable(rounds, shaping, stages, result)
     changed = changed_schedules(old, new, table.stage[rows] != PLANNED)
     shortfall = np.where(result.shortfall_kwh < energy.NEGLIGIBLE_KWH, 0, result.shortfall_kwh)
     short = shortfall + lost_kwh > 0
@@ -132,20 +138,38 @@ def finish(rounds: Rounds, stages: Stages, result: Scheduled, leftover: Leftover
         more_kwh *= needs.stored_share * (short & stands)
         lost_kwh = np.maximum(lost_kwh - more_kwh, -shortfall)
         new = in_order(kept, new[~stands[new.owner]])
-    return Proposal(
+    denied_kwh = shortfall + lost_kwh - needs.unreachable_kwh()
+    proposal = Proposal(
         rows=rows,
         changed=changed,
         pieces=new[changed[new.owner]],
         same_until_ms=first_difference(old, new, changed, expiry_ms(settings, now)),
         shortfall_kwh=np.where(needs.overdue, table.missed_kwh[rows], shortfall + lost_kwh),
-        crowded_out=shortfall > needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH,
+        crowded_out=denied_kwh > energy.NEGLIGIBLE_KWH,
         threshold=result.thresholds,
         expiry_milliwatt=expiry_power(snapshot, leftover, needs),
         summary=summary_of(rounds, result, others_kw),
         review_ms=result.review_ms,
+        pressed=((denied_kwh > _CRUMB_KWH) & ~needs.overdue) | _is_behind(stages, new),
         served=tuple(np.unique(conditions.tree.top[table.node[rows[served & changed]]]).tolist()),
-        shaping_price=_shaping_price(conditions, result, new) if method != "fallback" else 0.0,
     )
+    if conditions.tree.has_lines and snapshot.is_separable and method != "fallback":
+        return _beside_the_schedulers(proposal, rounds, result)
+    return proposal
+
+
+def _is_behind(stages: Stages, plans: Pieces) -> Flags:
+    """Whose plan clearly misses its reserve or its margin."""
+    needs, behind = stages.needs, stages.deadline_ms < 0
+    wishes = (
+        (stages.opening_end_ms, stages.opening_kwh * (stages.steady_milliwatt == 0)),
+        (stages.deadline_ms, needs.energy_kwh * (stages.deadline_ms < FOREVER)),
+    )
+    for until_ms, wished_kwh in wishes:
+        if wished_kwh.any():
+            stored_kwh = plans.clip(0, until_ms).energy_kwh(len(behind)) * needs.stored_share
+            behind |= wished_kwh - stored_kwh > _BEHIND_KWH
+    return behind
 
 
 def summary_of(rounds: Rounds, result: Scheduled, others_kw: Floats) -> Summary:
@@ -160,55 +184,22 @@ def summary_of(rounds: Rounds, result: Scheduled, others_kw: Floats) -> Summary:
         last_call.method,
         max(float(call.gap) for call in result.calls) if rounds.method != "fallback" else None,
         faults_of(last_call.notes, conditions),
+        conditions.objective,
     )
 
 
-def _shaping_price(conditions: Conditions, result: Scheduled, shaped: Pieces) -> Floats | float:
-    if (price := conditions.objective) is None:
-        return 0.0
-    count, edges = len(result.thresholds), conditions.edges_ms
-    before, after = (tally_of(each, count, edges, price) for each in (result.pieces, shaped))
-    extra = after.above(before, result.thresholds, price)
-    return np.asarray(extra / np.maximum(after.energy_kwh, energy.NEGLIGIBLE_KWH))
-
-
-def _followable(
-    rounds: Rounds, shaping: Shaping, stages: Stages, result: Scheduled
-) -> tuple[Pieces, Floats]:
-    """The plan as real cars can follow it, and the energy that this costs each car for good.
-
-    Where a delayed car has no room to go on for longer, the plan is made once more with some
-    energy to spare. A large job is left to the next plan, and so is a car that will still be
-    charging then, if it has time in hand or the fleet is large.
-    """
-    snapshot, rows, needs = rounds.snapshot, rounds.rows, stages.needs
-
-    def offers(planned: Pieces) -> Pieces:
-        standby = standby_offers(snapshot, rounds.conditions.room, rows, needs, planned)
-        planned = in_order(planned, standby) if len(standby) else planned
-        return shaved(shaping.circuits, snapshot.table.min_milliwatt[rows], planned)
-
-    def lost_kwh(schedules: Pieces) -> Floats:
-        stored_kwh = schedules.energy_kwh(len(rows)) * needs.stored_share
-        lost = needs.energy_kwh - result.shortfall_kwh - stored_kwh
-        can_wait = in_hand & (schedules.clip(next_plan).counts(len(rows)) > 0)
-        return np.where((lost > energy.NEGLIGIBLE_KWH) & ~can_wait, lost, 0)
-
-    slot, few = to_ms(snapshot.settings.slot_s), max(snapshot.settings.replan_all_devices, _FEW)
-    in_hand = (stages.deadline_ms < FOREVER) | (np.count_nonzero(snapshot.table.live()) > few)
-    next_plan, plan = (snapshot.now // slot + 1) * slot, offers(result.pieces)
-    wanted_kwh = plan.energy_kwh(len(rows))
-    new = shaping.shape(plan, wanted_kwh)
-    lost, served = lost_kwh(new), result.shortfall_kwh < energy.NEGLIGIBLE_KWH
-    if len(rows) > few or rounds.method == "fallback":
-        return new, lost * ~served
-    if (lost * served).any():
-        spare_kwh = shaping.spare_kwh(plan, lost * served) * (needs.energy_kwh > 0)
-        more = replace(needs, energy_kwh=needs.energy_kwh + spare_kwh)
-        padded = rounds.schedule(replace(stages, needs=more)).pieces
-        again = shaping.shape(offers(padded), wanted_kwh)
-        new = min(new, again, key=lambda schedules: float(lost_kwh(schedules).sum()))
-    return new, lost_kwh(new)
+def _beside_the_schedulers(proposal: Proposal, rounds: Rounds, result: Scheduled) -> Proposal:
+    edges, price, old = rounds.conditions.edges_ms, rounds.conditions.objective, rounds.old
+    assert price is not None
+    plans = in_order(old[~proposal.changed[old.owner]], proposal.pieces)
+    best, own = (tally_of(each, len(rounds.rows), edges, price) for each in (result.pieces, plans))
+    lost_kwh, gap = best.energy_kwh - own.energy_kwh, sum(float(call.gap) for call in result.calls)
+    return replace(
+        proposal,
+        dearer=own.cost - best.cost + abs(price).max() * abs(lost_kwh),
+        lost_kwh=lost_kwh * (proposal.shortfall_kwh > 0),
+        slack=(gap * size_of(best.fleet_kw, edges, price), gap * float(best.energy_kwh.sum())),
+    )
 
 
 def conditions_for(snapshot: Snapshot, leftover: Leftover) -> Conditions:

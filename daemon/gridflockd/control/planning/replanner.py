@@ -18,7 +18,7 @@ from gridflockd.control.planning.forecast import Forecast
 from gridflockd.control.planning.job import Job, Outcome
 from gridflockd.control.planning.margins import margin_ms
 from gridflockd.control.planning.market.target import distance_kw, rounding_kw
-from gridflockd.control.planning.review.proof import Proof
+from gridflockd.control.planning.review.gap import Proof
 from gridflockd.control.planning.shedding import shed
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
@@ -71,7 +71,9 @@ class Replanner:
         self.storage_ready = True
         self._proof: Proof | None = None
         self._unsettled = np.zeros(signals.tree.size, dtype=bool)
-        """The nodes that were touched or loosened since the last full job began."""
+        """The nodes under which anything has changed since the last full job began."""
+        self._overlapped = self._unsettled.copy()
+        """Those of jobs that ran beside a full one, which may have undone what they proved."""
 
     @property
     def is_large(self) -> bool:
@@ -126,11 +128,10 @@ class Replanner:
         if stirred is not None:
             full, touched = False, stirred
         coupled = stirred is not None and snapshot.flattens
-        proof, unsettled = None, self._unsettled | touched | loosened
-        if full and self._proof and self.is_large and not pressing and now < pending.afresh_ms:
-            proof = self._proof.beside(unsettled)
-        self._unsettled, afresh = unsettled & (not full), full and proof is None
-        job = Job(snapshot, full, touched, loosened, failure, proof)
+        reviews = full and self.is_large and not pressing and now < pending.afresh_ms
+        afresh = full and not (reviews and self._proof)
+        unsettled = self._take_unsettled(touched | loosened, full=full)
+        job = Job(snapshot, full, touched, loosened, unsettled, failure, self._proof, reviews)
         energy.clear_drift(table, table.live() if afresh else table.dirty)
         pending.hand_over(full=full, afresh=afresh)
         if full and self.is_large and not at_once:
@@ -148,6 +149,15 @@ class Replanner:
             pending.review_by(now + _CATCH_UP_MS)
         self._running.append(job)
         return job
+
+    def _take_unsettled(self, nodes: Flags, *, full: bool) -> Flags:
+        """What a job that starts now has to account for, beside the changes at these nodes."""
+        nodes = nodes | self._overlapped
+        nodes[self._table.node[self._table.dirty]] = True
+        since_full = self._unsettled | nodes
+        self._unsettled = since_full & (not full)
+        self._overlapped &= bool(self._running)
+        return since_full if full else nodes
 
     def abandon(self, job: Job, reason: str) -> None:
         if job in self._running:
@@ -167,6 +177,9 @@ class Replanner:
         self._outdate_stepped(outcome)
         revision = job.snapshot.table.revision[proposal.rows]
         self._adoption.take(proposal, revision, now, large=self.is_large)
+        if job.full or job.proof is self._proof:
+            self._adoption.take_findings(outcome.findings)
+            self._proof = outcome.findings.proof
         self._adoption.stop_frozen(outcome, now)
         self._reconcile(job, proposal.rows)
         self._queue.retry_waiting()
@@ -174,7 +187,7 @@ class Replanner:
         conditions = job.snapshot.conditions
         off_target_kw = distance_kw(conditions, proposal.summary.fleet_kw)
         if job.full:
-            self._off_target_kw, self._proof = off_target_kw, outcome.proof
+            self._off_target_kw = off_target_kw
             self._next_full_ms = now + _REST_FACTOR * (now - job.snapshot.now)
         elif off_target_kw > self._off_target_kw + rounding_kw(conditions):
             self.reconsider_everyone(now)
@@ -243,6 +256,7 @@ class Replanner:
 
     def _put_back(self, job: Job) -> None:
         self._running.remove(job)
+        self._overlapped |= job.unsettled
         dirty = job.snapshot.table.dirty.nonzero()[0]
         self._pending.devices_changed(dirty[self._table.live()[dirty]])
         if job.full:
@@ -256,6 +270,7 @@ class Replanner:
             self._outlasting = self._running[0] if self._running else None
         elif self._running or job is self._outlasting:
             self._beside.append((rows, job.touched))
+            self._overlapped |= job.unsettled
         if self._running:
             return
         table, under_limit = self._table, self._signals.tree.under_limit

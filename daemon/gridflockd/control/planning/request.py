@@ -193,6 +193,7 @@ def expected_load(
         needs.power_milliwatt / KW,
     )
     price = None if conditions.objective is None else conditions.objective[source]
+    limit_kw = conditions.limit_kw[source]
     outlook = look_ahead(
         coming,
         Cohorts(*(column[departure > 0] for column in columns)),
@@ -200,7 +201,7 @@ def expected_load(
         demand_kw=conditions.demand_kw[source],
         slot_hours=settings.slot_s / 3600,
         price=price,
-        limit_kw=settings.limit_kw,
+        limit_kw=limit_kw if np.isfinite(limit_kw).any() else None,
     )
     slot = np.minimum((edges_s[:-1] - start_s) // settings.slot_s, slots).astype(int)
     if conditions.objective is not None and price is not None and outlook.price is not None:

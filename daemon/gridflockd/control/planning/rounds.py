@@ -24,6 +24,8 @@ from gridflockd.control.planning.steadiness import steady_powers
 from gridflockd.control.signals.signals import Conditions
 
 _MOST_CALLS = 5
+_CRUMB_KWH = 0.02
+"""A stage that lacks no more is not worth another call. Shaping makes it up, or tells of it."""
 
 
 @dataclass(slots=True)
@@ -39,9 +41,10 @@ class Scheduled:
 
 
 def stages_of(
-    snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces, *, wishes: bool = True
+    snapshot: Snapshot, rows: Ints, needs: Needs, old: Pieces | None = None, *, wishes: bool = True
 ) -> Stages:
-    """Without `wishes` there are reserves, but no margins and no preheating."""
+    """Without `wishes` there are reserves, but no margins and no preheating. Without the `old`
+    plans, no car is kept steady."""
     table = snapshot.table
     stored_kwh = energy.target_kwh(table, rows) - needs.energy_kwh
     prompted = table.car_state[rows] == Car.PROMPTED
@@ -54,7 +57,7 @@ def stages_of(
         np.where(table.reserve_kwh[rows] > 0, table.reserve_kwh[rows] - stored_kwh, 0.0),
         table.precondition_ms[rows],
     )
-    if not (stages.deadline_ms < FOREVER).any():
+    if old is None or not stages.has_wishes:
         return stages
     power, until = steady_powers(snapshot, rows, needs, old)
     return stages.steadied(power, snapshot.now, until)
@@ -71,17 +74,24 @@ class Rounds:
     storage: Storage | None = None
     """Batteries tie all cars together, so with them every call is for everybody."""
 
-    def schedule(self, stages: Stages) -> Scheduled:
+    def schedule(
+        self, stages: Stages, only: Flags | None = None, plan: Pieces = NO_PIECES
+    ) -> Scheduled:
+        """With `only`, the circuits that have none of those cars keep to the `plan`."""
         table, count = self.snapshot.table, len(self.rows)
         chosen = np.ones(count, dtype=bool)
-        whole = Scheduled(NO_PIECES, np.zeros(count), np.zeros(count), [])
+        if only is not None and self.storage is None:
+            chosen = self._with_neighbours(only.nonzero()[0])
+        whole = Scheduled(plan, np.zeros(count), np.zeros(count), [])
         while chosen.any() or (self.storage and not whole.calls):
             if len(whole.calls) == _MOST_CALLS - 1:
                 stages = stages.whole(chosen)
             parts, kept = stages.parts(chosen), whole.pieces[~chosen[whole.pieces.owner]]
             result = self.call(parts, kept)
-            self._gather(whole, parts, result, kept)
-            missing_kwh = result.shortfall_kwh * (result.shortfall_kwh > energy.NEGLIGIBLE_KWH)
+            staged = (stages.deadline_ms < FOREVER) | (stages.opening_kwh > 0)
+            trifle_kwh = np.where(staged[parts.car], _CRUMB_KWH, energy.NEGLIGIBLE_KWH)
+            missing_kwh = result.shortfall_kwh * (result.shortfall_kwh > trifle_kwh)
+            self._gather(whole, parts, result, kept, missing_kwh)
             crowded = missing_kwh > parts.needs.unreachable_kwh() + energy.NEGLIGIBLE_KWH
             if not missing_kwh.any() or len(whole.calls) == _MOST_CALLS:
                 break
@@ -132,7 +142,12 @@ class Rounds:
         )
 
     def _gather(
-        self, whole: Scheduled, parts: Parts, result: gridflock.Schedule, kept: Pieces
+        self,
+        whole: Scheduled,
+        parts: Parts,
+        result: gridflock.Schedule,
+        kept: Pieces,
+        missing_kwh: Floats,
     ) -> None:
         needs, count = parts.needs, len(self.rows)
         new = whole_numbers(
@@ -140,7 +155,7 @@ class Rounds:
         )
         new = new.owned_by(parts.car[new.owner])
         whole.pieces = in_order(kept, new) if len(kept) or parts.stage.any() else new
-        missing_kwh = result.shortfall_kwh * (parts.stage != Stage.PREHEAT)
+        missing_kwh = missing_kwh * (parts.stage != Stage.PREHEAT)
         whole.shortfall_kwh[parts.car] = np.bincount(parts.car, missing_kwh, count)[parts.car]
         whole.thresholds[parts.car] = -np.inf
         np.maximum.at(whole.thresholds, parts.car, result.thresholds)

@@ -37,6 +37,11 @@ class Snapshot:
         return linear or bool((conditions.demand_kw >= 0).all())
 
     @property
+    def is_separable(self) -> bool:
+        """Whether nothing but limits ties one device's best plan to another's."""
+        return self.conditions.objective is not None and self.has_plain_aim
+
+    @property
     def flattens(self) -> bool:
         """Whether the load is made flat, which ties every circuit to every other."""
         flattest = (self.settings.tie_break or tie_break(self.settings)) == "flattest"

@@ -193,6 +193,10 @@ class Stages:
         """The needs, within the margins."""
         return replace(self.needs, windows=self.needs.windows.clip(0, self.deadline_ms))
 
+    def main_windows(self) -> Pieces:
+        """After the opening, and within the margins."""
+        return self.needs.windows.clip(self.opening_end_ms, self.deadline_ms)
+
     def give_way(
         self, short_kwh: Floats, easing: Flags, min_milliwatt: Ints
     ) -> tuple[Stages, Flags]:

@@ -206,6 +206,8 @@ class SetpointQueue:
             rank = urgency[ready]
             rank[(rank == NEW).nonzero()[0][: limit // 2]] = IDLE
             return ready[rank.argsort(kind="stable")[:limit]], True
+        if len(first := self._room_givers(ready)):
+            return first, False
         self._busy = len(queued) > 0
         if len(ready) or not len(queued):
             return ready, False
@@ -215,6 +217,13 @@ class SetpointQueue:
             return self._most_urgent(now, limit)
         self._wait(queued, now)
         return NO_ROWS, False
+
+    def _room_givers(self, ready: Ints) -> Ints:
+        """Sessions that have ended under a limit go ahead with the reductions. Those who take over
+        their room then need one setpoint, and not two."""
+        table = self._table
+        ended = (table.stage[ready] == ENDED) & self._signals.tree.under_limit[table.node[ready]]
+        return ready[ended | (table.urgency[ready] == FALLING)] if ended.any() else NO_ROWS
 
     def _wait(self, rows: Ints, now: int) -> None:
         """Try again when a neighbour has had its time. Without one, only a new plan helps."""

@@ -82,7 +82,7 @@ class Views(DeviceViews):
             **target,
             **self._sites.fleet(),
             "solve_s": figure(latest.seconds),
-            "gap": summary.gap if summary and math.isfinite(summary.gap or 0) else None,
+            "gap": latest.gap if math.isfinite(latest.gap or 0) else None,
             "method": summary.method if summary else self._settings.method,
             "unsent": int(np.count_nonzero(table.urgency)),
             "rejected": self._rejections.count,

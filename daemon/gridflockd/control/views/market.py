@@ -84,11 +84,11 @@ class Market:
         return partial(_turning, self._replanner.snapshot(to_ms(now), window), window)
 
     def turn_now(self, now: float) -> None:
-        """Ask and note in this thread, unless the fleet is large."""
+        """Ask and note in this thread."""
         if self._asked != (asked := (now, self.edition)):
             self._turning, self._asked = None, asked
             with suppress(Exception):  # The status must tell of a solver that fails, not fail too.
-                self._turning = None if self.is_large else self.ask_turning(now)()
+                self._turning = self.ask_turning(now)()
 
     def note_turning(self, answer: Answer | None) -> None:
         self._turning = answer

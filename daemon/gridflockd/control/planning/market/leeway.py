@@ -69,8 +69,7 @@ class Leeway:
     def __init__(self, snapshot: Snapshot) -> None:
         table, conditions, now = snapshot.table, snapshot.conditions, snapshot.now
         selection = Selection(table, conditions, snapshot.settings)
-        unwatched = np.zeros(conditions.tree.size, dtype=bool)
-        leftover = selection.around(selection.movable & ~table.silent, unwatched)
+        leftover = selection.around(selection.movable & ~table.silent)
         self._stores, self._room, self._stores_kw = NO_ROWS, leftover.room, np.zeros(1)
         if table.has_batteries:
             snapshot, leftover = self._set_batteries_aside(snapshot, leftover)
@@ -91,7 +90,8 @@ class Leeway:
         """Returns what is left for the cars' part."""
         snapshot, leftover = beside_other_feeds(as_intended(snapshot, leftover.rows), leftover)
         table, rows = snapshot.table, leftover.rows
-        cycling = (table.feed_plan[rows] != 0) & may_cycle(snapshot, rows)
+        could_feed = (table.feed_plan[rows] != 0) | ~np.isnan(table.discharge_above[rows])
+        cycling = could_feed & may_cycle(snapshot, rows)
         cars = ~charge.is_stationary(table, rows) & ~cycling
         stores = self._stores = rows[~cars & ~np.isnan(table.stored_kwh[rows])]
         drawn, fed = (table.pieces.load(plan[stores]) for plan in (table.target, table.feed_plan))

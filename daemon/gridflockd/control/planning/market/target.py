@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridflockd.control.base.curves import HOUR_MS, Floats
+from gridflockd.control.base.curves import FOREVER, HOUR_MS, Floats, Pieces
+from gridflockd.control.fleet.energy import NEGLIGIBLE_KWH
 from gridflockd.control.planning.request import Needs
 from gridflockd.control.planning.rounds import Rounds, Scheduled, stages_of
 from gridflockd.control.planning.stages import Stages
@@ -18,7 +19,7 @@ _ROUNDING_SHARE = 1e-4
 
 
 def follow(rounds: Rounds, stages: Stages) -> tuple[Rounds, Stages, Scheduled]:
-    """The plan, and what it was made from. Margins stay unless it comes closer without them."""
+    """The plan, and what it was made from. Margins give way as far as brings it nearer."""
     conditions = rounds.conditions
     if conditions.target_kw is None or rounds.method == "fallback":
         return rounds, stages, rounds.schedule(stages)
@@ -31,11 +32,44 @@ def follow(rounds: Rounds, stages: Stages) -> tuple[Rounds, Stages, Scheduled]:
         return distance_kw(rounds.conditions, result.pieces.mean_kw(conditions.edges_ms))
 
     result, rounding = rounds.schedule(stages), rounding_kw(conditions)
-    if stages.has_wishes and off_kw(result) > rounding:
-        firm = stages_of(rounds.snapshot, rounds.rows, stages.needs, rounds.old, wishes=False)
-        if off_kw(without := rounds.schedule(firm)) < off_kw(result) - rounding:
-            return rounds, firm, without
-    return rounds, stages, result
+    if not stages.has_wishes or off_kw(result) <= rounding:
+        return rounds, stages, result
+    firm = stages_of(rounds.snapshot, rounds.rows, stages.needs, wishes=False)
+    nearest = _from_early_on(rounds, result.pieces).schedule(firm)
+    if off_kw(nearest) >= off_kw(result) - rounding:
+        return rounds, stages, result
+    eased = _eased(rounds, stages.needs, result.pieces, nearest.pieces)
+    result = replace(rounds, old=nearest.pieces).schedule(eased)
+    if off_kw(result) <= off_kw(nearest) + rounding:
+        return rounds, eased, result
+    return rounds, firm, rounds.schedule(firm)
+
+
+def _from_early_on(rounds: Rounds, plan: Pieces) -> Rounds:
+    """Starting from this plan, so that nothing but the target makes a car later."""
+    later = np.arange(1.0, len(rounds.conditions.edges_ms))
+    return replace(
+        rounds, old=plan, conditions=replace(rounds.conditions, objective=later, export_price=None)
+    )
+
+
+def _eased(rounds: Rounds, needs: Needs, wished: Pieces, nearest: Pieces) -> Stages:
+    """Each car has after its margin just what the nearest plan has there. It does without
+    preheating if the wished plan draws too much then."""
+    stages, conditions = stages_of(rounds.snapshot, rounds.rows, needs), rounds.conditions
+    assert conditions.target_kw is not None
+    late_kwh = nearest.clip(stages.deadline_ms).energy_kwh(len(rounds.rows)) * needs.stored_share
+    edges = conditions.edges_ms
+    above = wished.mean_kw(edges) - nearest.mean_kw(edges) > rounding_kw(conditions)
+    above_before = np.append(0, (above & ~np.isnan(conditions.target_kw)).cumsum())
+    departure_ms = rounds.snapshot.table.departure_ms[rounds.rows]
+    first = (edges.searchsorted(stages.preheat_ms, "right") - 1).clip(0)
+    stop = np.minimum(edges.searchsorted(departure_ms), len(above))
+    return replace(
+        stages,
+        late_kwh=np.minimum(late_kwh, needs.energy_kwh) * (late_kwh > NEGLIGIBLE_KWH),
+        preheat_ms=np.where(above_before[stop] > above_before[first], FOREVER, stages.preheat_ms),
+    )
 
 
 def faults_of(notes: tuple[str, ...], conditions: Conditions) -> tuple[str, ...]:

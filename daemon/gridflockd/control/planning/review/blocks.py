@@ -1,36 +1,43 @@
-"""A plan for everyone in a very large fleet, made in blocks so that it takes little memory."""
+"""Proposals for parts of a fleet. A very large one is taken in blocks, to spare memory."""
 
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from gridflockd.control.base.curves import Flags, Pieces
+from gridflockd.control.base.curves import Flags, Ints, Pieces
 from gridflockd.control.planning.proposal import Proposal, propose
-from gridflockd.control.planning.review.proof import is_separable
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
 
 DEVICES_PER_BLOCK = 50_000
+_BY_ROW = [field.name for field in fields(Proposal) if field.name not in ("pieces", "slack")]
 
 
 def blocks_of(snapshot: Snapshot, movable: Flags) -> list[Flags]:
-    """Sets of whole circuits. Only one, unless no device's plan depends on another circuit's."""
-    tree = snapshot.conditions.tree
-    count = np.count_nonzero(movable) // DEVICES_PER_BLOCK
-    if count < 2 or snapshot.flattens or tree.limited[tree.root] or not is_separable(snapshot):
-        return [movable]
+    """Only one, unless no device's plan depends on another circuit's."""
+    return (
+        in_blocks(snapshot, movable)
+        if snapshot.is_separable and not snapshot.flattens
+        else [movable]
+    )
+
+
+def in_blocks(snapshot: Snapshot, circuits: Flags) -> list[Flags]:
+    """Sets of whole circuits, none of them empty."""
+    tree, count = snapshot.conditions.tree, np.count_nonzero(circuits) // DEVICES_PER_BLOCK
+    if count < 2 or tree.limited[tree.root]:
+        return [circuits] if circuits.any() else []
     top = tree.top[snapshot.table.node]
     block = np.where(top >= 0, top * count // tree.size, np.arange(len(top)) * count // len(top))
-    return [members for each in range(count) if (members := movable & (block == each)).any()]
+    return [members for each in range(count) if (members := circuits & (block == each)).any()]
 
 
 def propose_in(snapshot: Snapshot, selection: Selection, blocks: list[Flags]) -> Proposal:
-    nowhere = np.zeros(snapshot.conditions.tree.size, dtype=bool)
-    fleet_kw = selection.around(selection.movable, nowhere).others_kw
+    fleet_kw = selection.around(selection.movable).others_kw
     parts = []
     for block in blocks:
-        leftover = selection.around(block, nowhere)
+        leftover = selection.around(block)
         parts.append(propose(snapshot, leftover, "exact"))
         fleet_kw = fleet_kw + parts[-1].summary.fleet_kw - leftover.others_kw
     whole, gap = joined(parts), max(part.summary.gap or 0.0 for part in parts)
@@ -52,11 +59,31 @@ def joined(parts: list[Proposal]) -> Proposal:
     ]
     by_row: dict[str, Any] = {
         name: np.concatenate(
-            [getattr(part, name)[kept] for part, kept in zip(parts, counts, strict=True)]
+            [
+                np.broadcast_to(getattr(part, name), len(kept))[kept]
+                for part, kept in zip(parts, counts, strict=True)
+            ]
         )
-        for name in (field.name for field in fields(Proposal))
-        if isinstance(getattr(parts[-1], name), np.ndarray)
+        for name in _BY_ROW
+        if any(isinstance(getattr(part, name), np.ndarray) for part in parts)
     }
     shifted = (each.owned_by(each.owner + by) for each, by in zip(pieces, first, strict=False))
-    review_ms = min(part.review_ms for part in parts)
-    return replace(parts[-1], **by_row, pieces=Pieces.join(*shifted), review_ms=review_ms)
+    return replace(
+        parts[-1],
+        **by_row,
+        pieces=Pieces.join(*shifted),
+        review_ms=min(part.review_ms for part in parts),
+        slack=np.array([part.slack for part in parts]).sum(axis=0),
+    )
+
+
+def laid_over(snapshot: Snapshot, rows: Ints, proposal: Proposal) -> Pieces:
+    """The plans of these rows from now on, once the proposal is adopted."""
+    table = snapshot.table
+    place = np.full(len(table.target), -1)
+    place[rows] = np.arange(len(rows))
+    planned, handles = place[proposal.rows], table.target[rows]
+    handles[planned[proposal.changed & (planned >= 0)]] = 0
+    new = proposal.pieces[(planned >= 0)[proposal.pieces.owner]]
+    plans = Pieces.join(table.pieces.load(handles), new.owned_by(planned[new.owner]))
+    return plans[plans.owner.argsort(kind="stable")].clip(snapshot.now)

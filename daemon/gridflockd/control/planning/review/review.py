@@ -1,231 +1,193 @@
-"""Does for a large fleet what a plan for everyone would, by planning as few as will do.
+"""Does for a large fleet what a plan for everyone would, by changing as few plans as will do.
 
 1. Devices whose plans no longer suit them are planned around the others.
-2. Each circuit in which anything has changed is compared with its optimum.
-3. While the fleet's gap is too wide, the worst circuits are mended: the devices that their optimum
-   moves are planned around those that it does not.
+2. One that lacks energy or margin is planned again with a few neighbours, then with its circuit.
+3. If the fleet's gap is too wide, cars of the dearest circuits move into the room that is free.
+4. If it stays far off, the dearest circuits are planned whole.
 """
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gridflockd.control.base.curves import (
     FOREVER,
     HOUR_MS,
-    NO_ROWS,
     Flags,
     Floats,
     Ints,
-    Pieces,
     to_ms,
 )
 from gridflockd.control.fleet import energy
 from gridflockd.control.fleet.columns import PLANNED
 from gridflockd.control.fleet.states import Car
-from gridflockd.control.planning.proposal import (
-    Proposal,
-    expiry_power,
-    hold_at_zero,
-    prepare,
-    propose,
-)
+from gridflockd.control.planning.proposal import Proposal, expiry_power, hold_at_zero, propose
+from gridflockd.control.planning.request import Needs, expected_load
 from gridflockd.control.planning.review.blocks import joined
-from gridflockd.control.planning.review.optimum import SHAPING_KWH, Optimum
-from gridflockd.control.planning.review.proof import Proof, size_of
-from gridflockd.control.planning.selection import Leftover, Selection
+from gridflockd.control.planning.review.gap import MONEY, Findings, Gap, Proof
+from gridflockd.control.planning.review.helpers import helpers_for
+from gridflockd.control.planning.review.moves import Moves
+from gridflockd.control.planning.rounds import stages_of
+from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
 
-_MENDED_SHARE = 0.75
+_WIDEST_GAP, _FAR_OFF = 1e-3, 1.5e-3
+_WIDEST_TIMES, _FAR_OFF_TIMES = 1.2, 1.4
+"""Or so many times the gap of the last plan for everyone, if that is more."""
+_MENDED_SHARE = 0.8
 """Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
-_MENDING_FACTORS = 1.25, 5.0
-"""Those who are mended stand to gain so many times what is at stake: first few, and then more."""
-_WISH_SHARE, _UNMOVED_SHARE = 0.25, 0.005
-"""Of a device's cost: what is at stake in a wish, and what is too little to call it moved."""
-_DENIED_KWH, _CRUMB_KWH = 0.25, 0.01
-"""The needless shortfall that can wait, and that near the end is not worth a plan."""
+_METER_KWH = 1.0
+"""By how much readings may differ from a plan until its last slots."""
+_SMALL_KWH = 0.25
 _LAST_SLOTS = 2
 _LAST_HOURS_MS = 2 * HOUR_MS
-"""A small lack is made up in the plan's last slots, or so long before those of the stay."""
+"""Those are the last slots of the plan, or so long before those of the stay."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Compared:
-    """A proposal, laid over the plans of the rows that are being compared with their optimum."""
-
-    proposal: Proposal
-    fleet_kw: Floats
-    excess: Floats
-    behind: Flags
-    denied: Flags
-    denied_kwh: Floats
-    """The shortfall that the optimum does without."""
+class _TooManyError(Exception):
+    """A plan for everyone is no more work."""
 
 
 class Review:
     def __init__(self, snapshot: Snapshot, selection: Selection, proof: Proof) -> None:
-        self._snapshot, self._selection, self._proof = snapshot, selection, proof
+        self._snapshot, self._selection = snapshot, selection
+        self._widest_gap = max(_WIDEST_GAP, _WIDEST_TIMES * proof.first_gap)
+        self._far_off = max(_FAR_OFF, _FAR_OFF_TIMES * proof.first_gap)
         self._table, self._tree = snapshot.table, snapshot.conditions.tree
-        self._edges, price = snapshot.conditions.edges_ms, snapshot.conditions.objective
-        assert price is not None
-        self._price = price
-        self._size = size_of(selection.ahead.fleet_kw, self._edges, price)
-        self._mended_gap = _MENDED_SHARE * proof.widest_gap
-        soon = snapshot.now + _LAST_SLOTS * to_ms(snapshot.settings.slot_s)
-        self._ending = selection.ahead.last_ms <= soon
-        self._ending |= self._table.departure_ms <= soon + _LAST_HOURS_MS
+        self._expected_kw, price = _outlook(snapshot, selection)
+        self._gap = Gap(snapshot, selection, price, proof)
+        self._soon = snapshot.now + _LAST_SLOTS * to_ms(snapshot.settings.slot_s)
+        self._leaves_soon = self._table.departure_ms <= self._soon + _LAST_HOURS_MS
 
-    def propose(self) -> Proposal | None:
-        """None if only a plan for everyone will do."""
-        chosen, movable = self._outdated(), self._selection.movable
-        most = 2 * np.count_nonzero(chosen) > np.count_nonzero(movable)
-        if most or self._proof.base > self._mended_gap * self._size:
+    def propose(self, touched: Flags, changed: Flags) -> tuple[Proposal, Findings] | None:
+        """The nodes whose room this job finds changed, and those under which anything has since
+        the last review. None if only a plan for everyone will do."""
+        try:
+            proposal = self._mended(self._up_to_date(touched, changed))
+        except _TooManyError:
             return None
-        unproven = self._unproven(chosen)
-        known = self._known(unproven)
-        leftover = self._selection.around(unproven, self._proof.unsettled)
-        if not len(rows := leftover.rows):
-            return self._unchanged(leftover, known)
-        with ThreadPoolExecutor(1) as beside:
-            search = beside.submit(self._optimum, leftover)
-            proposal = self._plan(chosen, self._proof.unsettled)
-        optimum, chosen[proposal.rows] = search.result(), True
-        compared = self._compare(optimum, rows, proposal)
-        if optimum.plans is None and self._to_mend(optimum, rows, compared, known).any():
-            optimum = Optimum.near(self._snapshot, leftover)
-            compared = self._compare(optimum, rows, proposal)
-        for factor in _MENDING_FACTORS:
-            more = rows[self._to_mend(optimum, rows, compared, known, factor) & ~chosen[rows]]
-            if len(more):
-                chosen[more] = True
-                mended = self._plan(chosen & self._with_rivals(more), self._proof.unsettled & False)
-                compared = self._compare(optimum, rows, joined([compared.proposal, mended]))
-            gap = max(
-                (known + compared.excess.sum()) / self._size,
-                compared.denied_kwh.sum() / max(self._selection.ahead.energy_kwh.sum(), 1.0),
+        if self._is_far_off:
+            return None
+        return self._with_the_kept(proposal), self._gap.findings()
+
+    def _up_to_date(self, touched: Flags, changed: Flags) -> Proposal:
+        table, selection, chosen = self._table, self._selection, self._outdated()
+        stirred = self._gap.unproven(chosen.nonzero()[0], changed)
+        wanting = (stirred & table.pressed & (table.stage == PLANNED)).nonzero()[0]
+        chosen[wanting] = True
+        chosen |= helpers_for(
+            self._snapshot, selection, wanting, table.shortfall_kwh[wanting], chosen
+        )
+        proposal = self._plan(chosen, self._tree.above(touched.nonzero()[0]))
+        if len(pressed := _pressed(proposal)):
+            proposal = self._with_helpers(
+                proposal, pressed, proposal.shortfall_kwh[proposal.pressed]
             )
-            if gap <= self._proof.widest_gap:
-                return self._with_the_kept(compared, optimum, leftover, float(gap))
-        return None
+            proposal = self._with_whole(proposal, self._in_need(proposal))
+        self._gap.prove(stirred | selection.circuits_of(proposal.rows), proposal)
+        return proposal
 
-    def _optimum(self, leftover: Leftover) -> Optimum:
-        return Optimum.by_table(self._snapshot, leftover) or Optimum.near(self._snapshot, leftover)
+    def _in_need(self, proposal: Proposal) -> Flags:
+        """The circuits with a pressed car. For a large one, a margin is not reason enough, and a
+        small shortfall is so only near the end."""
+        table, tree, rows = self._table, self._tree, proposal.rows
+        sizes = tree.totals(table.node, self._selection.movable.astype(np.int64))
+        small = sizes[tree.top[table.node[rows]]] <= self._snapshot.settings.replan_all_devices
+        urgent = (proposal.shortfall_kwh > _SMALL_KWH) | self._leaves_soon[rows]
+        in_need = proposal.pressed & (small | (proposal.crowded_out & urgent))
+        return self._selection.circuits_of(rows[in_need])
 
-    def _plan(self, chosen: Flags, watched: Flags) -> Proposal:
+    def _with_helpers(self, proposal: Proposal, rows: Ints, gain_kwh: Floats) -> Proposal:
+        """Those of their circuits that the proposal has are planned again too."""
+        planned = self._flagged(proposal.rows)
+        planned[rows] = True
+        helpers = helpers_for(self._snapshot, self._selection, rows, gain_kwh, planned)
+        if not helpers.any():
+            return proposal
+        circuits = self._selection.circuits_of(helpers.nonzero()[0])
+        return joined([proposal, self._plan((planned | helpers) & circuits)])
+
+    def _mended(self, proposal: Proposal) -> Proposal:
+        snapshot, selection, gap = self._snapshot, self._selection, self._gap
+        if (wanted := self._savings()).any():
+            moved = Moves(snapshot, selection, proposal, wanted, gap).propose()
+            proposal = joined([proposal, moved])
+            gap.prove(selection.circuits_of(moved.rows), proposal)
+        if self._is_far_off:  # Some of what was proven earlier may lie in the past by now.
+            gap.prove(self._selection.movable & ~gap.proven, proposal)
+        if self._is_far_off:
+            proposal = self._with_whole(proposal, dearest := self._savings() > 0)
+            gap.prove(dearest, proposal, whole=True)
+        return proposal
+
+    @property
+    def _is_far_off(self) -> bool:
+        return self._gap.in_money > self._far_off
+
+    def _savings(self) -> Floats:
+        """By row, its part of what its circuit is to save. Only the fewest circuits take part."""
+        gap, savings = self._gap, np.zeros(len(self._table.node))
+        if gap.in_money <= self._widest_gap:
+            return savings
+        rows = self._selection.movable.nonzero()[0]
+        wanted = (gap.in_money - _MENDED_SHARE * self._widest_gap) * gap.size
+        circuit = self._tree.circuits(self._table.node[rows])
+        avoidable = gap.excess[MONEY, rows] - gap.usual[rows]
+        each = np.bincount(circuit, avoidable)
+        dear = (each > 0).nonzero()[0]
+        dear = dear[(-each[dear]).argsort(kind="stable")]
+        dear = dear[each[dear].cumsum() - each[dear] < wanted / _MENDED_SHARE]
+        share = np.zeros(len(each))
+        share[dear] = wanted / max(each[dear].sum(), wanted)
+        savings[rows] = (each * share / np.maximum(np.bincount(circuit), 1))[circuit]
+        return savings
+
+    def _with_whole(self, proposal: Proposal, circuits: Flags) -> Proposal:
+        return joined([proposal, self._plan(circuits)]) if circuits.any() else proposal
+
+    def _flagged(self, rows: Ints) -> Flags:
+        flags = np.zeros_like(self._selection.movable)
+        flags[rows] = True
+        return flags
+
+    def _plan(self, chosen: Flags, watched: Flags | None = None) -> Proposal:
+        if 2 * np.count_nonzero(chosen) > np.count_nonzero(self._selection.movable):
+            raise _TooManyError
         leftover = self._selection.around(chosen, watched)
         if not len(leftover.rows):
             return hold_at_zero(self._snapshot, leftover)
         return propose(self._snapshot, leftover, "exact")
 
     def _outdated(self) -> Flags:
-        """Whose plan is for another registration or need, is a standby offer, or may get more."""
+        """Whose plan is for another registration or need, or is a standby offer."""
         table, now, ahead = self._table, self._snapshot.now, self._selection.ahead
-        ending = self._ending
+        ending = (ahead.last_ms <= self._soon) | self._leaves_soon
         outdated = table.dirty | (table.stage != PLANNED) | (table.car_state >= Car.PROMPTED)
         outdated |= table.missed_kwh > 0
-        if (loosened := self._proof.unsettled & self._tree.limited).any():
-            outdated |= self._selection.under(loosened) & (table.shortfall_kwh > 0)
         # Nothing can come between a plan and a device that has neither a limit nor a meter.
         exposed = ending | (table.read_ms > 0) | self._tree.under_limit[table.node]
         rows = (exposed & self._selection.movable & ~outdated).nonzero()[0]
         planned_kwh = ahead.energy_kwh[rows] * table.efficiency[rows] * table.uptake[rows]
         remaining_kwh = energy.remaining_kwh(table, rows, now)
         lack_kwh = remaining_kwh - planned_kwh
-        outdated[rows] = abs(lack_kwh - table.shortfall_kwh[rows]) > SHAPING_KWH
+        untold_kwh = lack_kwh - table.shortfall_kwh[rows]
+        outdated[rows] = abs(untold_kwh) > _METER_KWH
+        outdated[rows] |= (table.read_ms[rows] == 0) & (untold_kwh > 2 * energy.NEGLIGIBLE_KWH)
         outdated[rows] |= ending[rows] & (abs(lack_kwh) > energy.NEGLIGIBLE_KWH)
         outdated[rows] |= (remaining_kwh == 0) & (table.expiry_milliwatt[rows] > 0)
         return np.asarray(outdated & self._selection.movable)
 
-    def _unproven(self, planned: Flags) -> Flags:
-        """Whole circuits, and single devices that are under no limit."""
-        table, tree, movable = self._table, self._tree, self._selection.movable
-        if tree.limited[tree.root]:  # Only its optimum has the levels.
-            return movable
-        changed = planned | ~np.isfinite(table.excess)
-        changed |= table.closes_ms > self._proof.holds_until_ms(self._edges, self._price)
-        rows, nodes = (changed & movable).nonzero()[0], self._proof.unsettled.nonzero()[0]
-        unproven = self._with_rivals(rows, nodes)
-        if self._known(unproven) <= self._mended_gap * self._size:
-            return unproven
-        # What is known of the rest is already too much, so that too must be open to mending.
-        return unproven | self._with_rivals((movable & (table.excess != 0)).nonzero()[0])
-
-    def _known(self, unproven: Flags) -> float:
-        """The most that all other plans cost above their optimum."""
-        proven = self._selection.movable & ~unproven
-        return self._proof.base + float(self._table.excess.sum(where=proven))
-
-    def _with_rivals(self, rows: Ints, nodes: Ints = NO_ROWS) -> Flags:
-        """These rows, and all that share a limit with them or with these nodes."""
-        circuits = np.zeros(self._tree.size + 1, dtype=bool)
-        circuits[self._tree.top[np.append(self._table.node[rows], nodes)]] = True
-        rivals = self._selection.under(circuits[:-1])
-        rivals[rows] = True
-        return rivals
-
-    def _compare(self, optimum: Optimum, rows: Ints, proposal: Proposal) -> _Compared:
-        plans = _laid_over(optimum.rounds.old, rows, proposal)
-        table, actual, planned = self._table, optimum.tally(plans), rows.searchsorted(proposal.rows)
-        shortfall_kwh, shaping_price = table.shortfall_kwh[rows], table.shaping_price[rows]
-        shortfall_kwh[planned], shaping_price[planned] = (
-            proposal.shortfall_kwh,
-            proposal.shaping_price,
-        )
-        excess = optimum.excess(actual, shaping_price)
-        denied_kwh = np.maximum(shortfall_kwh - optimum.shortfall_kwh, 0)
-        denied_kwh *= ~optimum.stages.needs.overdue
-        tolerated_kwh = np.where(self._ending[rows], _CRUMB_KWH, _DENIED_KWH)
-        behind, denied = optimum.behind(plans), denied_kwh > tolerated_kwh
-        return _Compared(proposal, actual.fleet_kw, excess, behind | denied, denied, denied_kwh)
-
-    def _to_mend(
-        self, optimum: Optimum, rows: Ints, compared: _Compared, known: float, factor: float = 1.0
-    ) -> Flags:
-        """Those that the optimum moves, where a circuit costs too much or leaves a device behind.
-
-        If it denies a device energy, or such mending has not helped, all in the circuit.
-        """
-        top = self._tree.top[self._table.node[rows]]
-        circuit = np.where(top >= 0, top, self._tree.size + np.arange(len(rows)))
-        excess = np.bincount(circuit, compared.excess)
-        dear = excess < -np.inf
-        if (gap := (known + excess.sum()) / self._size) > self._proof.widest_gap:
-            order = (-excess).argsort(kind="stable")
-            mended = (excess[order].cumsum() - excess[order]) / self._size
-            dear[order] = (gap - mended > self._mended_gap) & (excess[order] > 0)
-        cost = abs(optimum.best.cost)
-        at_stake = excess * dear + _WISH_SHARE * np.bincount(circuit, compared.behind * cost)
-        gain = compared.excess * (abs(compared.excess) > _UNMOVED_SHARE * cost.mean())
-        gainers = _largest(circuit, gain, factor * at_stake)
-        yielded = (np.bincount(circuit, gain * gainers) - excess) * (at_stake > 0)
-        moved = gainers | _largest(circuit, -gain, yielded)
-        again = compared.behind & (self._table.excess[rows] == np.inf)
-        whole = np.bincount(circuit, compared.denied | again) > 0
-        return np.asarray(moved | compared.behind | whole[circuit])
-
-    def _unchanged(self, leftover: Leftover, known: float) -> Proposal:
-        nothing = hold_at_zero(self._snapshot, leftover)
-        rounds = prepare(self._snapshot, leftover, "exact")[0]
-        summary = replace(
-            nothing.summary,
-            expected_kw=rounds.expected_kw,
-            levels=self._price,
-            gap=max(known / self._size, 0.0),
-        )
-        return replace(nothing, summary=summary)
-
-    def _with_the_kept(
-        self, compared: _Compared, optimum: Optimum, leftover: Leftover, gap: float
-    ) -> Proposal:
+    def _with_the_kept(self, proposal: Proposal) -> Proposal:
         """The plans that stand get the thresholds and the expiry powers of today's circuit."""
-        proposal, rows = compared.proposal, leftover.rows
+        snapshot, table, gap = self._snapshot, self._table, self._gap
+        leftover = self._selection.around(gap.proven)
+        rows = leftover.rows
         planned = rows.searchsorted(proposal.rows)
         new = proposal.pieces.owned_by(planned[proposal.pieces.owner])
 
-        def filled(kept: np.ndarray, new: np.ndarray | float) -> np.ndarray:
+        def filled(kept: np.ndarray, new: np.ndarray | bool) -> np.ndarray:
             kept[planned] = new
             return kept
 
@@ -234,38 +196,32 @@ class Review:
             changed=filled(rows < 0, proposal.changed),
             pieces=new[new.owner.argsort(kind="stable")],
             same_until_ms=filled(np.full(len(rows), FOREVER), proposal.same_until_ms),
-            shortfall_kwh=filled(self._table.shortfall_kwh[rows], proposal.shortfall_kwh),
-            crowded_out=compared.behind,
-            threshold=optimum.thresholds,
-            expiry_milliwatt=expiry_power(self._snapshot, leftover, optimum.stages.needs),
+            shortfall_kwh=filled(table.shortfall_kwh[rows], proposal.shortfall_kwh),
+            crowded_out=rows < 0,
+            pressed=filled(table.pressed[rows], proposal.pressed),
+            threshold=gap.thresholds[rows],
+            expiry_milliwatt=expiry_power(snapshot, leftover, Needs.of(table, rows, snapshot.now)),
             summary=replace(
                 proposal.summary,
-                fleet_kw=compared.fleet_kw + leftover.others_kw,
-                expected_kw=optimum.rounds.expected_kw,
-                levels=optimum.levels,
-                gap=max(gap, 0.0),
+                fleet_kw=gap.fleet_kw + self._selection.frozen_kw,
+                expected_kw=self._expected_kw,
+                levels=gap.levels if self._tree.limited[self._tree.root] else gap.price,
             ),
             review_ms=proposal.review_ms,
-            shaping_price=filled(self._table.shaping_price[rows], proposal.shaping_price),
-            excess=np.where(compared.behind, np.inf, compared.excess),
         )
 
 
-def _laid_over(old: Pieces, rows: Ints, proposal: Proposal) -> Pieces:
-    """The plans of these rows, which include the proposal's, once that is adopted."""
-    planned = rows.searchsorted(proposal.rows)
-    kept = np.ones(len(rows), dtype=bool)
-    kept[planned] = ~proposal.changed
-    new = proposal.pieces.owned_by(planned[proposal.pieces.owner])
-    plans = Pieces.join(old[kept[old.owner]], new)
-    return plans[plans.owner.argsort(kind="stable")]
+def _pressed(proposal: Proposal) -> Ints:
+    return np.asarray(proposal.rows[np.broadcast_to(proposal.pressed, len(proposal.rows))])
 
 
-def _largest(group: Ints, amount: Floats, enough: Floats) -> Flags:
-    """In each group, the fewest whose amounts are enough."""
-    members = ((enough[group] > 0) & (amount > 0)).nonzero()[0]
-    members = members[np.lexsort((-amount[members], group[members]))]
-    before, group = amount[members].cumsum() - amount[members], group[members]
-    chosen = np.zeros(len(amount), dtype=bool)
-    chosen[members] = before - before[group.searchsorted(group)] < enough[group]
-    return chosen
+def _outlook(snapshot: Snapshot, selection: Selection) -> tuple[Floats, Floats]:
+    """The load of the cars to come, and the price, as a plan for everyone would have them."""
+    conditions, expected_kw = snapshot.conditions, 0 * snapshot.conditions.demand_kw
+    if snapshot.coming is not None:
+        rows = selection.movable.nonzero()[0]
+        wished = stages_of(snapshot, rows, Needs.of(snapshot.table, rows, snapshot.now)).wished()
+        beside = conditions.beside(selection.frozen_kw)
+        expected_kw, conditions = expected_load(snapshot, snapshot.coming, beside, wished)
+    assert conditions.objective is not None
+    return expected_kw, conditions.objective

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridflock._kernel import kernel, step
+from gridflock._schedule.model.compiled import entry, inlined
 from gridflock._threads import over_rows
 from gridflockd.control.base.curves import HOUR_MS, KW, Floats, Ints, Pieces
 from gridflockd.control.fleet.piece_store import Lists
@@ -23,13 +23,11 @@ class Tally(NamedTuple):
     fleet_kw: Floats
     """The mean of all together in each slot."""
 
-    def above(self, other: "Tally", thresholds: Floats, price: Floats) -> Floats:
-        """What each schedule costs more than the other.
 
-        Energy that it lacks counts at the device's threshold, so going without saves nothing.
-        """
-        worth = thresholds.clip(price.min(), price.max())
-        return np.asarray(self.cost - other.cost + worth * (other.energy_kwh - self.energy_kwh))
+def size_of(fleet_kw: Floats, edges_ms: Ints, price: Floats) -> float:
+    """The money that a gap is a share of. As in the scheduler's gap, no terms cancel."""
+    energy_kwh = fleet_kw * np.diff(edges_ms) / HOUR_MS
+    return float(max(energy_kwh @ abs(price), 1e-3 * energy_kwh.sum() * abs(price).max(), 1e-3))
 
 
 def tally(lists: Lists, edges_ms: Ints, price: Floats | None = None) -> Tally:
@@ -56,7 +54,7 @@ def tally_of(pieces: Pieces, owners: int, edges_ms: Ints, price: Floats) -> Tall
     return tally(lists, edges_ms, price)
 
 
-@kernel
+@entry
 def _add_up(
     lists: tuple[Ints, ...],
     slots: tuple[Ints, Ints, Floats, Floats],
@@ -79,7 +77,7 @@ def _add_up(
         sums[0][row], sums[1][row], sums[2][row] = energy / HOUR_MS, cost / HOUR_MS, last
 
 
-@step
+@inlined
 def _note(
     slots: tuple[Ints, Ints, Floats, Floats], steps: Floats, moment: int, step_kw: float
 ) -> float:

@@ -24,7 +24,9 @@ from gridflockd.control.planning.steps.contactor import (
     Present,
     without_short_steps,
 )
+from gridflockd.control.planning.steps.free_room import manageable
 from gridflockd.control.planning.steps.make_up import MakeUp
+from gridflockd.control.planning.steps.refill import Cars, refill
 from gridflockd.control.planning.steps.spacing import Circuits, space
 from gridflockd.control.setpoints.reserved import reserved
 
@@ -36,7 +38,7 @@ class Shaping:
         table, rows, now = snapshot.table, leftover.rows, snapshot.now
         tree, reaction_ms = snapshot.conditions.tree, snapshot.settings.reaction_ms
         windows = self._windows = needs.windows
-        self._least = table.min_milliwatt[rows]
+        self._snapshot, self._needs, self._least = snapshot, needs, table.min_milliwatt[rows]
         limited = tree.under_limit[table.node[rows]].nonzero()[0]
         told, soon = table.told_milliwatt[rows], now + reaction_ms
         fading = reserved(table, rows[limited], reaction_ms, now, soon)
@@ -78,16 +80,44 @@ class Shaping:
         make_up = MakeUp(circuits, present, self._windows, wanted_kwh)
         return make_up.settle(schedules, plan, self._least)
 
-    def spare_kwh(self, plan: Pieces, lost_kwh: Floats) -> Floats:
-        """These losses and a delay at each rise of every rival; twice, as the plan will differ."""
+    def refilled(
+        self, schedules: Pieces, lack_kwh: Floats, windows: Pieces, price: Floats
+    ) -> Pieces:
+        """With each lack put into the cheapest free room of its windows, and each surplus cut."""
+        chosen, circuits, needs = lack_kwh != 0, self.circuits, self._needs
+        if not len(rows := chosen.nonzero()[0]):
+            return schedules
+        cars = Cars(
+            circuits.connections[rows],
+            schedules.of_owners(chosen),
+            windows.of_owners(chosen),
+            needs.least_milliwatt[rows],
+            needs.power_milliwatt[rows],
+        )
+        free = manageable(circuits.room.beyond(circuits.late_load(schedules)), self._snapshot)
+        moved, new = refill(self._snapshot, cars, free, price, lack_kwh[rows])
+        chosen[rows] = moved
+        both = Pieces.join(
+            schedules[~chosen[schedules.owner]], new.owned_by(rows[moved][new.owner])
+        )
+        return both[both.owner.argsort(kind="stable")]
+
+    def spare_kwh(self, plan: Pieces, lost_kwh: Floats, departure_ms: Ints) -> Floats:
+        """These losses, and a delay at each rise of those who leave no later under the same limit.
+
+        Twice, as the plan will differ.
+        """
         circuits = self.circuits
-        loaded = circuits.connections.totals((lost_kwh > 0).astype(np.int64)) > 0
+        latest = np.zeros(circuits.connections.tree.constraints + 1, dtype=np.int64)
+        for above, _ in circuits.connections.layers:
+            np.maximum.at(latest, above, departure_ms * (lost_kwh > 0))
+        hemmed_in = departure_ms <= circuits.connections.highest(latest[:-1])
         goes_on = (plan.start == np.roll(plan.end, 1)) & (plan.owner == np.roll(plan.owner, 1))
         rise_kw = np.maximum(plan.power - np.roll(plan.power, 1) * goes_on, 0) / KW
         delays_kwh = (
             np.bincount(plan.owner, rise_kw, len(lost_kwh)) * circuits.reaction_ms / HOUR_MS
         )
-        return 2 * (lost_kwh + delays_kwh * circuits.connections.under(loaded))
+        return 2 * (lost_kwh + delays_kwh * hemmed_in)
 
 
 def _first_fall_ms(room: Curve, tree: SiteTree, now: int, within_ms: int) -> Ints:

@@ -17,6 +17,7 @@ from gridflockd.control.base.envelopes import (
     lingering,
     summed,
 )
+from gridflockd.control.planning.steps.loads import load_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,13 @@ class Circuits:
         """On each constraint, if every reduction is followed late."""
         return self.connections.spread(lingering(schedules, self.reaction_ms))
 
+    def late_load(self, schedules: Pieces) -> Curve:
+        """The same, much faster, of schedules that are in order."""
+        return load_of(schedules, self.connections, self.reaction_ms)
+
+    def late_excess(self, schedules: Pieces) -> Pieces:
+        return self.late_load(schedules).beyond(self.room).pieces()
+
     def load_with_fading(self, draw: Pieces) -> Pieces:
         return Pieces.join(self.connections.spread(higher(draw, self.fading)), self.departed)
 
@@ -52,12 +60,12 @@ def space(circuits: Circuits, plan: Pieces, schedules: Pieces, holds: Pieces, to
     """`plan` fits the room. `schedules` are the plan with the `holds` laid over its start."""
     schedules = _wait_for_the_present(circuits, schedules, holds, told)
     now, reaction_ms = circuits.now, circuits.reaction_ms
-    if len(excess := circuits.excess(circuits.load(schedules))):
+    if len(excess := circuits.late_excess(schedules)):
         # With every rise delayed, each device draws at most what was planned a reaction time ago.
         start = np.where(schedules.start == now, max(now - reaction_ms, 0), schedules.start)
         running = Pieces(schedules.owner, start, schedules.end, schedules.power)
         schedules = _lower(circuits, schedules, least_around(running, reaction_ms, 0), excess)
-        excess = circuits.excess(circuits.load(schedules))
+        excess = circuits.late_excess(schedules)
     if len(excess):
         # The room itself falls. With every fall brought forward, none draws more than planned.
         schedules = _lower(circuits, schedules, least_around(plan, 0, reaction_ms), excess)

@@ -19,7 +19,7 @@ _SAME_HOURS = 5 / 60
 """In the mean time at which a circuit's energy is delivered."""
 _LAST_SLOTS = 2
 _SHAPING_H = 5 / 60
-"""Shaping moves up to so much of a car's time at full power. It is made up near the end."""
+"""Shaping moves up to so much of a car's time at full power."""
 
 
 def standing(
@@ -79,7 +79,9 @@ def _is_served(rounds: Rounds, stages: Stages, new: Pieces, short: Flags) -> Fla
     table, rows, old, needs = rounds.snapshot.table, rounds.rows, rounds.old, stages.needs
     settings = rounds.snapshot.settings
     soon = rounds.snapshot.now + _LAST_SLOTS * to_ms(settings.slot_s)
-    can_wait = old.clip(soon).counts(len(rows)) > 0
+    running_on = old.clip(soon).counts(len(rows)) > 0
+    # Readings differ a little from what was asked for. That is put right near the end.
+    can_wait = running_on & (table.read_ms[rows] > 0)
     in_hand = (stages.deadline_ms < FOREVER) | (table.live().sum() > settings.replan_all_devices)
     shaping_kwh = _SHAPING_H * needs.power_milliwatt / KW
 
@@ -88,7 +90,7 @@ def _is_served(rounds: Rounds, stages: Stages, new: Pieces, short: Flags) -> Fla
 
     needed_kwh = needs.energy_kwh / needs.stored_share - old.energy_kwh(len(rows))
     lacking = np.where(stages.preheat_ms < FOREVER, np.inf, needed_kwh)
-    may_lack = np.where(can_wait & (short | in_hand), shaping_kwh, NEGLIGIBLE_KWH)
+    may_lack = np.where(running_on & short | can_wait & in_hand, shaping_kwh, NEGLIGIBLE_KWH)
     may_exceed = np.where(can_wait, shaping_kwh, NEGLIGIBLE_KWH)
     served: Flags = np.minimum(lacking, lack_kwh(FOREVER)) <= may_lack
     served &= np.maximum(needed_kwh, lack_kwh(FOREVER)) >= -may_exceed
