@@ -29,7 +29,8 @@ MONEY, ENERGY = range(2)
 class Proof:
     """At this price, the plans are at most `slack` plus the table's columns from the best."""
 
-    tree: SiteTree
+    tree: SiteTree | None
+    """None for the flattest load. Nothing is then proven, and the price is only the tangent."""
     edges_ms: Ints
     price: Floats
     premium: Floats
@@ -78,11 +79,11 @@ def findings_of(
     if not (snapshot.has_plain_aim and selection.movable.any()):
         return Findings(best.gap if best else None)
     if snapshot.conditions.objective is None:
-        gap = Gap(
-            snapshot, selection, _tangent(snapshot, selection, best or proposal.summary), None
-        )
+        tangent = _tangent(snapshot, best or proposal.summary, None if best else proof)
+        gap = Gap(snapshot, selection, tangent, None)
         gap.prove(selection.movable, proposal)
-        return Findings(gap.from_flattest(proposal.summary, best))
+        flat = Proof(None, snapshot.conditions.edges_ms, tangent, 0 * tangent, np.zeros(2), 0.0)
+        return Findings(gap.from_flattest(proposal.summary, best), flat)
     if best and best.price is not None:
         gap = Gap(snapshot, selection, best.price, None)
     elif proof:
@@ -205,14 +206,17 @@ class Gap:
         return Findings(max(self.in_money, self.in_energy), proof, rows, *by_row)
 
 
-def _tangent(snapshot: Snapshot, selection: Selection, summary: Summary) -> Floats:
+def _tangent(snapshot: Snapshot, summary: Summary, last: Proof | None) -> Floats:
     """Any total load will do, and the nearer to the flattest the better."""
+    edges = snapshot.conditions.edges_ms
     total_kw = snapshot.conditions.demand_kw + summary.expected_kw + summary.fleet_kw
+    if last and last.tree is None:
+        before_kw = _at((edges[:-1] + edges[1:]) // 2, last.edges_ms, last.price, np.nan)
+        return np.where(np.isnan(before_kw), total_kw, before_kw)
     if summary.levels is None:
         return total_kw
-    # A level above the load is a limit's shadow price, which the circuit's own bound finds.
-    near = abs(summary.levels - total_kw) <= 0.02 * summary.fleet_kw
-    return np.where(near, summary.levels, total_kw)
+    # A level far above the load is a limit's shadow price, which the circuit's own bound finds.
+    return np.where(summary.levels <= total_kw + 0.02 * summary.fleet_kw, summary.levels, total_kw)
 
 
 def _at(moments: Ints, edges_ms: Ints, values: Floats, beyond: float) -> Floats:

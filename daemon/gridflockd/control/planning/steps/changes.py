@@ -15,6 +15,7 @@ _TRIFLE = 1e-5 * KWH
 _NEW_STEP = 0.005 * KWH
 """A change in the middle of a run or a pause counts as much as this energy at the dearest price."""
 _SAME_PRICE = 1e-9
+_WORTH_A_START_MS = 240_000
 
 
 class Choice(NamedTuple):
@@ -56,8 +57,11 @@ def worth_moving(choice: Choice, lowest: float) -> tuple[float, float]:
 @part
 def choose_changes(
     choice: Choice, least: int, shortest: int, dearest: float, lack: float, moved: float
-) -> None:
-    """Raise the cheapest by the lack and what is to be moved, and lower the dearest by the rest."""
+) -> float:
+    """Raise the cheapest by the lack and what is to be moved, and lower the dearest by the rest.
+
+    Returns the surplus that could not be taken off.
+    """
     stretches, price, change, keys, order = choice
     count, rise, fall = len(stretches), max(lack, 0.0) + moved, -lack
     new_step = (dearest + _SAME_PRICE) * _NEW_STEP
@@ -77,6 +81,21 @@ def choose_changes(
     for turn in range(count - 1, -1, -1):
         if fall > _TRIFLE and stretches[order[turn], POWER] and not change[order[turn], POWER]:
             fall -= _lower(stretches, order[turn], fall, least, shortest, change)
+    return fall
+
+
+@part
+def drop_scraps(stretches: Ints) -> None:
+    """Room that is brief and joins no run is not worth a start."""
+    first = 0
+    for index in range(len(stretches)):
+        if index + 1 < len(stretches) and stretches[index + 1, START] == stretches[index, END]:
+            continue
+        brief = stretches[index, END] - stretches[first, START] < _WORTH_A_START_MS
+        brief &= stretches[first, BEFORE] == 0 and stretches[index, AFTER] == 0
+        for each in range(first, index + 1):
+            stretches[each, MOST] = stretches[each, POWER] if brief else stretches[each, MOST]
+        first = index + 1
 
 
 @part
@@ -105,10 +124,10 @@ def _lower(
     if length >= end - start:
         length = end - start
     elif length > end - start - shortest or not (ends or opens or length >= shortest):
-        longest = end - start - shortest
+        longest = min(length, end - start - shortest)
         length, less = end - start, min(int(energy / (end - start)), power - least)
-        if (ends or opens) and longest * power > length * less:
-            length, less = min(int(energy / power), longest), power
+        if (ends or opens or longest >= shortest) and longest * power > length * less:
+            length, less = longest, power
     start = start if opens and not ends else end - length
     less = max(less, 0) if length else 0
     change[index, START], change[index, END], change[index, POWER] = start, start + length, -less

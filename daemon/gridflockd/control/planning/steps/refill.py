@@ -15,6 +15,7 @@ from gridflock._schedule.model.compiled import entry, part
 from gridflockd.control.base.connections import Connections
 from gridflockd.control.base.curves import (
     FOREVER,
+    KW,
     Curve,
     Flags,
     Floats,
@@ -23,7 +24,13 @@ from gridflockd.control.base.curves import (
 )
 from gridflockd.control.base.envelopes import beyond, overlapping, summed
 from gridflockd.control.planning.snapshot import Snapshot
-from gridflockd.control.planning.steps.changes import KWH, Choice, choose_changes, worth_moving
+from gridflockd.control.planning.steps.changes import (
+    KWH,
+    Choice,
+    choose_changes,
+    drop_scraps,
+    worth_moving,
+)
 from gridflockd.control.planning.steps.contactor import SHORTEST_STEP_MS
 from gridflockd.control.planning.steps.free_room import FreeRoom, spare_power, take
 from gridflockd.control.planning.steps.stretches import (
@@ -170,18 +177,23 @@ def _take_turns(
         size = find_stretches(stay, slots, whole.stretches)
         choice = Choice(whole.stretches[:size], whole.price, whole.change, whole.keys, whole.order)
         find_prices(choice.stretches, slots, choice.price)
+        if saving:
+            drop_scraps(choice.stretches)
         if len(bids.price):
             _bid(choice, bids, circuit)
         moved, saved = worth_moving(choice, savings.lowest_price[car]) if saving else (0.0, 0.0)
         if saved < savings.least:
             moved, saved = 0.0, 0.0
-        wanted[circuit] -= saved
         failures[circuit] = 0 if moved else failures[circuit] + 1
-        if (moved or lack[car]) and count + size <= len(changes):
-            choose_changes(choice, least[car], slots.shortest_ms, dearest, lack[car], moved)
-            if len(bids.price):
-                _sell(choice, bids, circuit)
-            count += _make(room, car, choice.change[:size], slots.reaction_ms, changes[count:])
+        if not (moved or lack[car]) or count + size > len(changes):
+            continue
+        surplus = choose_changes(choice, least[car], slots.shortest_ms, dearest, lack[car], moved)
+        if moved and surplus > max(least[car], KW) * SHORTEST_STEP_MS:
+            continue
+        wanted[circuit] -= saved
+        if len(bids.price):
+            _sell(choice, bids, circuit)
+        count += _make(room, car, choice.change[:size], slots.reaction_ms, changes[count:])
     return count
 
 
