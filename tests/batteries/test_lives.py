@@ -39,7 +39,7 @@ def add_device(yard, chance, kind):
         yard.battery(name, 30, chance.uniform(5, 95), 15, efficiency=0.95, **fields)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 12, 21])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 12, 52])
 def test_limits_hold_through_a_random_life(seed):
     chance = random.Random(seed)
     yard, export_kw = random_yard(chance)

@@ -1,5 +1,6 @@
 """What stationary batteries and bidirectional cars do, in closed loop."""
 
+import numpy as np
 import pytest
 
 from batteries.yard import HOUR, START, Yard
@@ -190,6 +191,8 @@ def test_a_car_with_nothing_to_sell_has_thresholds_and_follows_a_target_either_w
     yard.run(300)
     view = yard.view("car")["battery"]
     assert view["charge_below"] <= 0.3 + 1e-6 < view["discharge_above"]
+    answer = yard.daemon.flexibility(yard.now, yard.now, yard.now + HOUR)
+    assert (answer["min_kwh"], answer["max_kwh"]) == pytest.approx((-11, 11), abs=0.01)
     for target_kw in (9, -4):
         yard.signal("target", [target_kw] * 2)
         assert yard.run(1800) == pytest.approx([target_kw] * 6, abs=0.01)
@@ -236,3 +239,12 @@ def test_batteries_idle_while_their_kernels_compile():
 def test_a_bad_registration_is_refused(fields, reason):
     [ack] = Yard({}).send("devices/store/register", STORE | fields)
     assert ack["reason"].startswith(reason)
+
+
+def test_the_ramp_limit_holds_through_a_change_from_buying_to_selling_and_back():
+    yard = Yard({"ramp_kw": 3, "slot_minutes": 30}, **SLOWLY)
+    yard.signal("price", [0.9, 0.1, 0.9, 0.1, 0.9, 0.1, 0.9, 0.1, 0.9])
+    yard.battery("store", 40, 90, 8, efficiency=0.95)
+    means_kw = np.reshape(yard.run(3 * HOUR), (-1, 6)).mean(axis=1)
+    assert means_kw.min() < -4
+    assert abs(np.diff(means_kw)).max() == pytest.approx(3, abs=0.05)

@@ -41,17 +41,23 @@ def told_milliwatt(table: Columns, rows: Ints | slice = slice(None)) -> Ints:
     return told - table.told_feed_milliwatt[rows] if table.has_batteries else told
 
 
-def asked_powers(table: Columns, rows: Ints, now: int, reaction_ms: int) -> Powers:
+def former(table: Columns, rows: Ints, now: int) -> Pieces:
+    """The replaced setpoints that these batteries may still be following. Some are zero."""
+    return table.pieces.load(table.former[rows]).clip(now)
+
+
+def asked_powers(table: Columns, rows: Ints, now: int) -> Powers:
     """What the setpoints of the last reaction time have asked for."""
-    told, turning = told_milliwatt(table, rows), now < table.turned_ms[rows] + reaction_ms
-    low = np.where(turning, np.minimum(table.former_low_milliwatt[rows], told), told)
-    high = np.where(turning, np.maximum(table.former_high_milliwatt[rows], told), told)
+    told, replaced = told_milliwatt(table, rows), former(table, rows, now)
+    low, high = told.copy(), told.copy()
+    np.minimum.at(low, replaced.owner, replaced.power)
+    np.maximum.at(high, replaced.owner, replaced.power)
     return Powers(low / KW, high / KW, told / KW)
 
 
 def powers(table: DeviceTable, rows: Ints, now: int, reaction_ms: int) -> Powers:
     """As read, if that was after the battery had its time to react, and else as asked."""
-    low, high, told = asked_powers(table, rows, now, reaction_ms)
+    low, high, told = asked_powers(table, rows, now)
     read_ms, read_kw = table.read_ms[rows], table.battery_kw[rows]
     fresh = ~np.isnan(read_kw) & (now - read_ms <= _FRESH_MS)
     answered = fresh & (read_ms > table.turned_ms[rows] + reaction_ms)

@@ -294,9 +294,9 @@ class Columns:
     feed_held: Ints = _discharge(0, STORED | BATTERY | PIECES)
     told_feed_milliwatt: Ints = _discharge(0, STORED | BATTERY)
     turned_ms: Ints = _discharge(0)
-    """When its signed power last changed. Shortly before, it was between the next two."""
-    former_low_milliwatt: Ints = _discharge(0)
-    former_high_milliwatt: Ints = _discharge(0)
+    """When its signed power last changed."""
+    former: Ints = _discharge(0, PIECES)
+    """The signed powers that it was told before, each until it has had its time to react."""
     support: Ints = _discharge(0, BATTERY | PIECES)
     """The part of its discharge that is confirmed, and is room for charging."""
 

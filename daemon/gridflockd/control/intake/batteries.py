@@ -152,7 +152,7 @@ class Batteries:
         if 0 < watch.read_ms < at:
             watch.gaps_ms.append(at - watch.read_ms)
         watch.read_ms, table.battery_kw[row] = at, power_kw
-        asked_kw = charge.asked_powers(table, rows, at, self._settings.reaction_ms).high.item()
+        asked_kw = charge.asked_powers(table, rows, at).high.item()
         lagging = asked_kw < 0 and power_kw > asked_kw / 2
         watch.lagging_ms = min(watch.lagging_ms, at) if lagging else FOREVER
         if at - watch.lagging_ms >= _LAGGING_MS:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridflockd.control.base.connections import Support
-from gridflockd.control.base.curves import FOREVER, KW, Flags, Ints, Pieces
+from gridflockd.control.base.curves import FOREVER, Flags, Ints, Pieces
 from gridflockd.control.base.envelopes import beyond, combined, higher, summed
 from gridflockd.control.fleet import charge
 from gridflockd.control.fleet.bounds import within_bounds
@@ -125,15 +125,18 @@ class Discharges:
         table, rows, feed = self._table, offers.rows, self.pieces(offers)
         power = feed.at(now, len(rows))
         turning = rows[offers.power_milliwatt - power != charge.told_milliwatt(table, rows)]
-        low, high, _ = charge.asked_powers(table, turning, now, self._allowances.reaction_ms)
-        table.former_low_milliwatt[turning] = np.rint(low * KW)
-        table.former_high_milliwatt[turning] = np.rint(high * KW)
+        turning = turning[table.discharge_milliwatt[turning] | table.feed_held[turning] != 0]
+        owner, reacted = np.arange(len(turning)), now + self._allowances.reaction_ms
+        last = Pieces(owner, 0 * owner, 0 * owner + reacted, charge.told_milliwatt(table, turning))
+        former = Pieces.join(charge.former(table, turning, now), last)
+        table.former[turning] = table.pieces.store(former[former.owner.argsort()], len(turning))
         table.turned_ms[turning] = now
         table.feed_held[rows], table.told_feed_milliwatt[rows] = offers.feed, power
         self.cap_support(rows, feed, now)
 
     def step_back(self, rows: Ints, now: int) -> None:
         self._table.turned_ms[rows] = np.minimum(self._table.turned_ms[rows], now)
+        self._table.former[rows] = 0
         self.withdraw(rows)
 
     def _store(self, rows: Ints, pieces: Pieces) -> None:

@@ -116,7 +116,7 @@ class Exports:
     def _reserved(self, rows: Ints, now: int) -> Pieces:
         """What each battery may be feeding. A silent one may go on as it was last told."""
         table, reaction_ms = self._table, self._reaction_ms
-        low = charge.asked_powers(table, rows, now, reaction_ms).low
+        low = charge.asked_powers(table, rows, now).low
         until = np.where(table.silent[rows], FOREVER - 1, table.turned_ms[rows] + reaction_ms)
         former = steady(np.rint(-low * KW).astype(np.int64).clip(0), now, FOREVER).clip(now, until)
         return higher(lingering(charge.feeding(table, rows), reaction_ms).clip(now), former)
