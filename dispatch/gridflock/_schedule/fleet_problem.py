@@ -47,7 +47,6 @@ class Optimum:
     load_kwh: Floats
     levels: Floats
     thresholds: Floats
-    drawn_kwh: Floats
     bound: Bound
     stands: Bools
     """The previous schedule is as good."""
@@ -75,7 +74,6 @@ def solve_fleet(task: Task, zones: Zones) -> Optimum:
         np.zeros(slots),
         np.zeros(slots),
         np.full(count, -np.inf),
-        np.zeros(count),
         bound,
         nobody,
     )
@@ -158,7 +156,6 @@ def _record(task: Task, zones: Zones, optimum: Optimum, solved: _Solved) -> None
     flow, rows, bound = solved.flow, solved.flow.rows, optimum.bound
     optimum.load_kwh += flow.load
     optimum.thresholds[rows] = solved.marginal[len(flow.zone) :][: len(rows)]
-    optimum.drawn_kwh[rows] = (flow.shortfalls.needed - flow.net.short)[: len(rows)]
     optimum.stands[rows], bound.device_cost[rows] = solved.stands, solved.bound.device_cost
     constant, most = bound.constant + solved.bound.constant, bound.most_kwh + solved.bound.most_kwh
     optimum.bound = Bound(constant, bound.device_cost, most)
@@ -175,7 +172,7 @@ def _record_lemma(
     by_level = np.full(lemma.level.max() + 2, -np.inf)
     np.maximum.at(by_level, lemma.level, marginal)
     optimum.thresholds[lemma.rows] = by_level[lemma.threshold]
-    optimum.stands[lemma.rows], optimum.drawn_kwh[lemma.rows] = lemma.stands, lemma.energy_kwh
+    optimum.stands[lemma.rows] = lemma.stands
     bound, own = optimum.bound, np.where(np.isfinite(by_level), by_level, 0.0)[lemma.threshold]
     bound.device_cost[lemma.rows] = own
     constant = bound.constant + cost - float((own * lemma.energy_kwh).sum())

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridflock._kernel import Bools, Floats
+from gridflock._kernel import Floats
 from gridflock._schedule.fleet_problem import Optimum, solve_fleet
-from gridflock._schedule.leftover import merged, remaining_task
 from gridflock._schedule.model.segments import (
     Piece,
     Segments,
@@ -15,7 +14,6 @@ from gridflock._schedule.model.segments import (
     mean_power,
     segments_of,
     slot_energy,
-    sum_by,
 )
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.bound import Bound
@@ -28,9 +26,6 @@ from gridflock._schedule.shaping.emit import emit
 from gridflock._schedule.shares import share_out, with_shared
 from gridflock._schedule.standing import without_excess
 from gridflock._threads import in_parallel
-
-# Less than this is left out on purpose where it would take a start of its own.
-_MISSED_KWH = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,43 +41,14 @@ class Outcome:
 
 def plan(task: Task) -> Outcome:
     task = without_excess(task)
-    zones, optimum, kept, shaped = _once(task)
-    count, drawn = len(task.site), optimum.drawn_kwh.copy()
-    for rows, segments in shaped if len(zones.parent) > 1 else ():
-        drawn[rows[rows >= 0]] = segments.energy_kwh()[rows >= 0]
-    segments = gathered([*kept, *(without_blips(task, piece) for piece in shaped)], count)
-    if len(zones.parent) > 1 and (lost := _has_lost(zones, optimum.drawn_kwh - drawn)).any():
-        segments = _topped_up(task, segments, lost, task.needed_kwh - drawn > _MISSED_KWH)
-    return Outcome(segments, optimum.load_kwh, optimum.levels, optimum.thresholds, optimum.bound)
-
-
-def _once(task: Task) -> tuple[Zones, Optimum, list[Piece], list[Piece]]:
-    """The optimum, the schedules that stand, and the new ones."""
     zones = with_shared(task, with_crowds(find_zones(task)))
     optimum = solve_fleet(task, zones)
     if zones.crowded.any():
-        return zones, optimum, *_shaped_in_groups(task, zones, optimum)
-    return zones, optimum, _standing(task, optimum), _shaped(task, optimum)
-
-
-def _has_lost(zones: Zones, lost_kwh: Floats) -> Bools:
-    """All devices that share a limit under which shaping has lost energy."""
-    top = zones.top[zones.zone]
-    lost_kwh = lost_kwh * (top > 0) * (np.abs(lost_kwh) > _MISSED_KWH)
-    sharing: Bools = (sum_by(top, lost_kwh, len(zones.parent)) > _MISSED_KWH)[top]
-    return sharing
-
-
-def _topped_up(task: Task, segments: Segments, sharing: Bools, short: Bools) -> Segments:
-    """Offer the room that these devices leave to the short ones among them.
-
-    Repair cannot see room that only a smaller device fits into, such as beside an on/off one.
-    """
-    count = len(sharing)
-    beside = gathered([Piece(np.where(sharing, np.arange(count), -1), segments)], count)
-    rest = remaining_task(replace(task, stored_kwh=task.stored_kwh * (sharing & short)), beside)
-    more = [without_blips(task, piece) for piece in _once(rest)[3]]
-    return merged(segments, gathered(more, count))
+        kept, shaped = _shaped_in_groups(task, zones, optimum)
+    else:
+        kept, shaped = _standing(task, optimum), _shaped(task, optimum)
+    segments = gathered([*kept, *(without_blips(task, piece) for piece in shaped)], len(task.site))
+    return Outcome(segments, optimum.load_kwh, optimum.levels, optimum.thresholds, optimum.bound)
 
 
 def _shaped(task: Task, optimum: Optimum) -> list[Piece]:

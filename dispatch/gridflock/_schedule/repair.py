@@ -1,8 +1,9 @@
 """Shaping a flow into segments, and finding another place for the energy that this loses.
 
-One mechanism repairs what a minimum power breaks. An interval in which energy finds no turn is
-closed to more, the optimum is found again, and its circuit is shaped again. Each circuit keeps the
-round in which it got the most, and leaves when shaping loses nothing.
+The flow knows an interval only by its energy, and with minimum powers not all of that may fit. Only
+shaping can tell how much does. So it closes such an interval at what it could place, the optimum is
+found again, and the circuit is shaped again. Each circuit keeps the round in which it got the most,
+and leaves when shaping loses nothing.
 """
 
 import numpy as np
@@ -20,6 +21,7 @@ from gridflock._schedule.shaping.turns import take_turns
 _LOST_KWH = 1e-7
 _ROUNDS = 13
 _SQUEEZING_ROUNDS = 3
+"""In these a device at full power may yield, which saves energy but leaves many short segments."""
 _DISTURBED = 0.02
 """A device that has moved less than this from its previous schedule is not tidied again."""
 # Each sweep saves a few more starts. A re-plan adds one to those that its circuit has had.
@@ -77,5 +79,5 @@ def _shaped(task: Task, flow: Flow, costs: Costs, squeeze: bool) -> Segments:
         times = float(policy.min_on_h), float(policy.min_off_h)
         shape_runs(net, costs, flow.shortfalls.needed, *times, np.empty(flow.longest_stay()))
     if has_minimum and flow.zone[-1] > 0:
-        turns = take_turns(net, members, flow.zone, flow.room, squeeze)
+        turns = take_turns(flow, members, squeeze)
     return segments_of(emit(net, turns))

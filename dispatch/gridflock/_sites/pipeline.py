@@ -16,10 +16,9 @@ from gridflock._schedule.model.task import Task
 from gridflock._schedule.result import Schedule
 from gridflock._sites.batteries import plan_loose, settle_group
 from gridflock._sites.circuits import has_lost_energy, review
-from gridflock._sites.drafts import Draft, draft_all, scope_of
+from gridflock._sites.drafts import Draft, draft_all
 from gridflock._sites.flows import flow_task, pools, rooms_of
 from gridflock._sites.gap import gap
-from gridflock._sites.models.top_up import LEAST_KWH, top_up
 from gridflock._sites.result import Flow, SiteSchedule
 from gridflock._sites.terms.bills import FLEET
 from gridflock._sites.terms.given import Terms, is_a_flow, read_terms
@@ -75,7 +74,7 @@ def _plan_from(planner: Planner, layout: Layout, guess: Runs) -> SiteSchedule:
     drafts = draft_all(layout, plan)
     plan = overlaid(plan, [(each.group.members, each.runs) for each in drafts if each.shares])
     plan, flows = _flow(layout, drafts, plan, planner)
-    plan, drafts = review(layout, _topped_up(layout, drafts, plan), drafts)
+    plan, drafts = review(layout, plan, drafts)
     if (flows or drafts) and (not layout.bills.linear[FLEET] or layout.task.target_kw is not None):
         plan, loose_excess = plan_loose(layout, plan)
     stores = layout.members.stores
@@ -138,19 +137,6 @@ def _flow(
         parts.append((rows, Runs.of(flows[-1].schedule.segments)))
         layout.count(bills, parts[-1][1], np.arange(len(rows)), rows, 1.0)
     return overlaid(plan, parts), flows
-
-
-def _topped_up(layout: Layout, drafts: list[Draft], plan: Runs) -> Runs:
-    """A branch that has lost energy in its shares may use what the other branches have left."""
-    bills, parts = layout.bills, []
-    short = (layout.possible_kwh - plan.energy_kwh() > LEAST_KWH) & ~layout.members.stores
-    for group in (each.group for each in drafts if each.shares and each.group.closed):
-        if short[group.members].any():
-            bill = max(group.bill, FLEET)
-            price = bills.price[bill] * ~bills.flat[bill]
-            runs = top_up(scope_of(layout, group), plan, layout.task.edges, price)
-            parts.append((group.members, runs))
-    return overlaid(plan, parts)
 
 
 def _fallback_gap(layout: Layout, plan: Runs, flows: list[Flow]) -> float:

@@ -12,7 +12,7 @@ from gridflock._schedule.optimum.network import (
     is_on,
     presence,
 )
-from gridflock._schedule.shaping.turns import DUST_KWH
+from gridflock._schedule.shaping.ledger import DUST_KWH
 
 
 def emit(net: Network, turns: Floats) -> Columns:
