@@ -12,7 +12,7 @@ from gridflock._kernel import Floats
 from gridflock._schedule.model.segments import Piece, Segments, segments_of, sum_by
 from gridflock._schedule.model.task import Task
 from gridflock._schedule.optimum.flow import Flow
-from gridflock._schedule.optimum.network import Costs, Members, link
+from gridflock._schedule.optimum.network import MET_KWH, Costs, Members, link
 from gridflock._schedule.shaping.emit import emit
 from gridflock._schedule.shaping.runs import shape_runs
 from gridflock._schedule.shaping.tidy import even_out, hand_over
@@ -26,6 +26,7 @@ _DISTURBED = 0.02
 """A device that has moved less than this from its previous schedule is not tidied again."""
 # Each sweep saves a few more starts. A re-plan adds one to those that its circuit has had.
 _FIRST_SWEEPS = 5
+_LATER_SWEEPS = 2
 _MOSTLY = 0.8
 
 
@@ -41,11 +42,11 @@ def realise(task: Task, flow: Flow, costs: Costs) -> list[Piece]:
     _even_out(flow)
     for round_ in range(_ROUNDS):
         attainable = short()
-        rounds.append((flow, _shaped(task, flow, costs, squeeze=round_ < _SQUEEZING_ROUNDS)))
+        rounds.append((flow, _shaped(task, flow, costs, round_)))
         missing = short()
         better = flow.circuit[(missing < least_short - _LOST_KWH)[flow.circuit]]
         least_short[better], best_round[better] = missing[better], round_
-        again = (least_short > attainable + _LOST_KWH)[flow.circuit]
+        again = (least_short > attainable + MET_KWH)[flow.circuit]
         if not again.any():
             break
         flow = flow.part(again)
@@ -65,7 +66,7 @@ def _even_out(flow: Flow) -> None:
         even_out(flow.net, flow.net.moved > _DISTURBED)
 
 
-def _shaped(task: Task, flow: Flow, costs: Costs, squeeze: bool) -> Segments:
+def _shaped(task: Task, flow: Flow, costs: Costs, round_: int) -> Segments:
     """Fewer starts, then whole runs, then turns within full intervals."""
     net, policy, intervals = flow.net, task.policy, len(flow.zone)
     first, stop = np.empty((2, intervals + 1), np.int64)
@@ -73,11 +74,12 @@ def _shaped(task: Task, flow: Flow, costs: Costs, squeeze: bool) -> Segments:
     link(net, members)
     has_minimum, turns = net.minimum.any(), np.empty((0, 4))
     mostly_new = has_minimum and flow.zone[-1] > 0 and (net.moved > _DISTURBED).mean() > _MOSTLY
-    for _ in range(_FIRST_SWEEPS if mostly_new else 1):
+    sweeps = _LATER_SWEEPS if round_ else _FIRST_SWEEPS
+    for _ in range(sweeps if mostly_new else 1):
         hand_over(net, members, net.moved > _DISTURBED, *np.empty((3, len(net.rated)), np.int64))
     if has_minimum or policy.min_on_h or policy.min_off_h:
         times = float(policy.min_on_h), float(policy.min_off_h)
         shape_runs(net, costs, flow.shortfalls.needed, *times, np.empty(flow.longest_stay()))
     if has_minimum and flow.zone[-1] > 0:
-        turns = take_turns(flow, members, squeeze)
+        turns = take_turns(flow, members, squeeze=round_ < _SQUEEZING_ROUNDS)
     return segments_of(emit(net, turns))

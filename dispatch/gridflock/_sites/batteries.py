@@ -69,7 +69,7 @@ def settle_group(layout: Layout, group: Group, plan: Runs, beside: Bills) -> Run
         cells = cells._replace(given_kwh=optimum.drawn_kwh)
     else:
         cells = cut(scope, moments(scope, np.zeros(0), plan, np.inf), plan)
-    return as_runs(cells, settle(scope, cells, _charge(layout, rows)), cells.hours)
+    return as_runs(cells, settle(scope, cells, _charge(layout, rows)))
 
 
 def _charge(layout: Layout, rows: Ints) -> Charge:

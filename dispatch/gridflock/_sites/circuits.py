@@ -13,19 +13,17 @@ from gridflock._kernel import Floats
 from gridflock._schedule.model.segments import Segments
 from gridflock._schedule.model.steps import Steps
 from gridflock._schedule.model.task import Task
-from gridflock._sites.drafts import Draft, draft, scope_of
+from gridflock._sites.drafts import DIGITS, Draft, draft, scope_of
 from gridflock._sites.models.cells import can_follow, cut, moments
 from gridflock._sites.terms.bills import Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, mean_power, overlaid, select
+from gridflock._sites.terms.runs import Runs, mean_power, overlaid
 
 _MOST_MEMBERS = 30
 _MOST_WORK = 2000
 """In one call, where a circuit counts the square of its members. The worst come first."""
 _LEAST_WORK = 20
 _FLAT_H = 1.0
-_DIGITS = 9
-"""Of a kW. Beyond them a sum depends on its order, which would decide the programme's ties."""
 _NOTABLE_KWH = 5e-3
 _NOTABLE_SHARE = 0.004
 _NOTABLY_MORE_EVEN = 0.05
@@ -118,14 +116,13 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
 def _circuit(layout: Layout, group: Group, plan: Runs, load_kw: Floats) -> tuple[_Circuit, _Score]:
     rows = group.members
     other = load_kw[group.bill] - mean_power(plan, rows, 0 * rows, 1, layout.task.edges)[0]
-    circuit = _Circuit(layout, group, other.round(_DIGITS))
-    return circuit, circuit.score(Runs.of(select(plan, rows)))
+    circuit = _Circuit(layout, group, other.round(DIGITS))
+    return circuit, circuit.score(plan.take(rows))
 
 
 def _bound(circuit: _Circuit, bills: Bills, plan: Runs) -> Draft:
-    others = circuit.layout.without(bills, plan, circuit.group.members)
-    others.other_kw.round(_DIGITS, out=others.other_kw)
-    return draft(circuit.layout, circuit.group, others.convex(bills.other_kw.round(_DIGITS)), plan)
+    convex = bills.convex(bills.other_kw.round(DIGITS))
+    return draft(circuit.layout, circuit.group, convex, plan, plan)
 
 
 def _may_stand(layout: Layout, group: Group) -> bool:
@@ -138,7 +135,7 @@ def _calmest(circuit: _Circuit, new: _Score) -> _Score:
     layout, group = circuit.layout, circuit.group
     if not _may_stand(layout, group):
         return new
-    before = circuit.score(Runs.of(select(layout.previous, group.members)))
+    before = circuit.score(layout.previous.take(group.members))
     return new if new.beats(before) else before
 
 

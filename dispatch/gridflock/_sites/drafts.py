@@ -21,8 +21,14 @@ from gridflock._sites.models.shares import Shares, divide
 from gridflock._sites.models.tableau import Aim
 from gridflock._sites.terms.bills import FLEET, Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, overlaid
+from gridflock._sites.terms.runs import Runs, mean_power, overlaid, stacked
 from gridflock._sites.terms.wiring import EXPORT
+from gridflock._threads import in_parallel
+
+DIGITS = 9
+"""Of a kW. Beyond them a sum depends on its order, which would decide a programme's ties."""
+_TURNS = 16
+"""The groups are drafted in about so many turns, each on all cores."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,30 +63,39 @@ def draft_all(layout: Layout, guess: Runs) -> list[Draft]:
 
 
 def _draft_in_turn(layout: Layout, groups: list[Group], guess: Runs) -> list[Draft]:
+    """Groups of one turn do not see each other, which would make them all close a target's gap."""
     bills = layout.bills_beside(guess)
     convex, drafts = bills.convex(bills.other_kw), []
-    for group in groups:
-        rows = group.members
+    size = 1 if layout.task.target_kw is not None else max(len(groups) // _TURNS, 1)
+
+    def drafted(group: Group) -> Draft:
+        return draft(layout, group, convex if group.plain else bills, layout.previous, guess)
+
+    for first in range(0, len(groups), size):
+        new = in_parallel(drafted, groups[first : first + size])
+        rows = np.concatenate([each.group.members for each in new])
         layout.count(bills, guess, rows, rows, -1.0)
-        drafts.append(draft(layout, group, convex if group.plain else bills, layout.previous))
-        layout.count(bills, drafts[-1].runs, np.arange(len(rows)), rows, 1.0)
+        layout.count(bills, stacked([each.runs for each in new]), np.arange(len(rows)), rows, 1.0)
+        drafts += new
     return drafts
 
 
-def draft(layout: Layout, group: Group, bills: Bills, previous: Runs) -> Draft:
-    """`bills.other_kw` is all load but the group's."""
-    scope, task, bill = scope_of(layout, group), layout.task, group.bill
+def draft(layout: Layout, group: Group, bills: Bills, previous: Runs, counted: Runs) -> Draft:
+    """The bills' other load includes the group's own, as it is in `counted`."""
+    scope, task, bill, rows = scope_of(layout, group), layout.task, group.bill, group.members
     if task.policy.method == "fallback":
         return Draft(group, *_serve_in_turn(scope, previous))
     if group.plain:
-        prices = bills.price[bill], bills.export_price[bill], bills.other_kw[bill]
+        own_kw = mean_power(counted, rows, 0 * rows, 1, task.edges)[0]
+        other_kw = (bills.other_kw[bill] - own_kw).round(DIGITS)
+        prices = bills.price[bill], bills.export_price[bill], other_kw
         earliest = task.policy.tie_break == "earliest"
-        aim = Aim(task.edges, *prices, bills.target_kw, bills.flat[bill], earliest)
+        aim = Aim(task.edges, *prices, bills.target_kw + own_kw, bills.flat[bill], earliest)
         may_stand = group.closed and not layout.follows_fleet
         solved, runs, branches, shares = plan_plain(scope, aim, previous, may_stand)
         if solved:
             return Draft(group, runs, branches, shares)
-    return _draft_general(layout, group, bills, previous)
+    return _draft_general(layout, group, layout.without(bills, counted, rows), previous)
 
 
 def _serve_in_turn(scope: Scope, previous: Runs) -> tuple[Runs, Ints, Shares]:
@@ -89,7 +104,7 @@ def _serve_in_turn(scope: Scope, previous: Runs) -> tuple[Runs, Ints, Shares]:
     serve(scope, cells, queue(scope), np.arange(len(most)), most, service)
     drawn = service.drawn_kwh
     shares = divide(scope, cells, drawn, cells.room, np.full(len(cells.room), np.inf))
-    return as_runs(cells, drawn / cells.hours, cells.hours), cells.branches, shares
+    return as_runs(cells, drawn / cells.hours), cells.branches, shares
 
 
 def marks_of(layout: Layout, group: Group) -> Floats:
@@ -113,7 +128,7 @@ def _draft_general(layout: Layout, group: Group, bills: Bills, previous: Runs) -
     cars = cells._replace(draw=cells.draw.clip(0.0))
     shares = divide(scope, cars, optimum.drawn_kwh, room, spare)
     doubts = optimum.cost_doubt, optimum.flatness_doubt
-    return Draft(group, as_runs(cells, power, cells.hours), cells.branches, shares, True, *doubts)
+    return Draft(group, as_runs(cells, power), cells.branches, shares, True, *doubts)
 
 
 def _room_for_cars(scope: Scope, cells: Cells, power: Floats, widest: Floats) -> Floats:

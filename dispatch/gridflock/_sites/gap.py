@@ -16,7 +16,8 @@ from gridflock._sites.money import objective_cost
 from gridflock._sites.result import Flow
 from gridflock._sites.terms.bills import FLEET
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, overlaid
+from gridflock._sites.terms.runs import Runs, idle, overlaid
+from gridflock._threads import in_parallel
 
 
 def gap(
@@ -101,7 +102,8 @@ def _gain_on_tangent(layout: Layout, plan: Runs, groups: list[Group]) -> Floats:
     same = members._replace(needed_kwh=plan.energy_kwh().clip(0.0), held_h=0 * members.held_h)
     policy = replace(task.policy, tie_break="earliest")
     again = replace(layout, members=same, task=replace(task, policy=policy))
-    drafts = [draft(again, group, tangent, plan) for group in groups]
+    nothing = idle(len(layout.bill))
+    drafts = in_parallel(lambda group: draft(again, group, tangent, plan, nothing), groups)
     best = overlaid(plan, [(each.group.members, each.runs) for each in drafts])
     gain = objective_cost(layout, tangent, plan) - objective_cost(layout, tangent, best)
     for each in drafts:

@@ -110,7 +110,7 @@ def _guess(layout: Layout) -> Runs:
     share = layout.possible_kwh / np.maximum(windows.energy_kwh(), 1e-9)
     spread = windows._replace(power=windows.power * share[owners(windows.offsets)])
     known = np.flatnonzero(np.diff(previous.offsets))
-    return overlaid(spread, [(known, Runs.of(select(previous, known)))])
+    return overlaid(spread, [(known, previous.take(known))])
 
 
 def _flow(
@@ -121,7 +121,7 @@ def _flow(
     parts: list[tuple[Ints, Runs]] = []
     if standing := [each.group.members for each in drafts if each.shares is None]:
         rows = np.concatenate(standing)
-        wanted[rows], parts = False, [(rows, Runs.of(select(layout.previous, rows)))]
+        wanted[rows], parts = False, [(rows, layout.previous.take(rows))]
     flows, bills = [], layout.bills_beside(plan)
     convex = bills.convex(bills.other_kw)
     for bill, rows in pools(layout, wanted):

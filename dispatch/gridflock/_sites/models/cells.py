@@ -232,18 +232,14 @@ def _within(windows: Runs, row: int, start: float, end: float) -> bool:
 
 
 @kernel
-def as_runs(cells: Cells, power_kw: Floats, on_h: Floats) -> Runs:
-    """The arcs as runs. One that is on for a part of its cell joins the next run if it can."""
+def as_runs(cells: Cells, power_kw: Floats) -> Runs:
+    """The arcs as runs, each of which fills its cells."""
     offsets: Ints = np.zeros(len(cells.offsets), np.int64)
-    start, end, power = np.empty(len(on_h)), np.empty(len(on_h)), np.empty(len(on_h))
+    start, end, power = np.empty(len(power_kw)), np.empty(len(power_kw)), np.empty(len(power_kw))
     count = 0
     for member in range(len(offsets) - 1):
-        stop = cells.offsets[member + 1]
-        for arc in range(cells.offsets[member], stop):
+        for arc in range(cells.offsets[member], cells.offsets[member + 1]):
             since, until = cells.edges[cells.cell[arc]], cells.edges[cells.cell[arc] + 1]
-            if on_h[arc] < cells.hours[arc]:
-                goes_on = arc + 1 < stop and power_kw[arc + 1] > 0
-                since, until = (until - on_h[arc], until) if goes_on else (since, since + on_h[arc])
             if power_kw[arc] != 0:
                 joins = count > offsets[member] and end[count - 1] == since
                 if not (joins and abs(power[count - 1] - power_kw[arc]) <= NOISE):

@@ -122,10 +122,7 @@ def _in_order(scope: Scope, cells: Cells, cell: Ints, power: Floats, hours: Floa
         if (idle_h := end - now - sum(h for _, h in waiting)) > _SHORTEST_H or not waiting:
             waiting.append((0 * state, idle_h))
         while waiting:
-            switched = [
-                (((kw > 0) != (state > 0)).sum(), np.abs(kw - state).sum()) for kw, _ in waiting
-            ]
-            state, length = waiting.pop(switched.index(min(switched)))
+            state, length = waiting.pop(_nearest(waiting, state) if len(waiting) > 1 else 0)
             starts.append(min(now, end))
             powers.append(state)
             now += length
@@ -139,6 +136,12 @@ def _in_order(scope: Scope, cells: Cells, cell: Ints, power: Floats, hours: Floa
     on = on[times[piece[on + 1]] > times[piece[on]]]
     offsets = offsets_of(np.bincount(member[on], minlength=len(table)))
     return Runs(offsets, times[piece[on]], times[piece[on + 1]], table[member[on], piece[on]])
+
+
+def _nearest(waiting: list[tuple[Floats, float]], state: Floats) -> int:
+    power = np.array([kw for kw, _ in waiting])
+    switched = ((power > 0) != (state > 0)).sum(axis=1)
+    return int(np.lexsort((np.abs(power - state).sum(axis=1), switched))[0])
 
 
 def _stretched(

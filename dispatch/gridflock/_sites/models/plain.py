@@ -25,7 +25,7 @@ def plan_plain(
     """
     cells = cut(scope, moments(scope, periods(aim, _PERIOD_H), previous, CALM_H), previous)
     answer = optimise(scope, cells, aim)
-    runs, shares = as_runs(cells, answer.drawn_kwh / cells.hours, cells.hours), None
+    runs, shares = as_runs(cells, answer.drawn_kwh / cells.hours), None
     if answer.improved or not (may_stand and can_follow(scope, previous)):
         shares = divide(
             scope, cells, answer.drawn_kwh, cells.room, np.full(len(cells.room), np.inf)

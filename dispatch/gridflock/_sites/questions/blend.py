@@ -16,7 +16,7 @@ from gridflock._sites.money import cost_beside_energy
 from gridflock._sites.questions.parts import Part
 from gridflock._sites.solvers.programme import Programme
 from gridflock._sites.terms.bills import Bills
-from gridflock._sites.terms.runs import Runs, select, stacked
+from gridflock._sites.terms.runs import Runs, stacked
 
 _GAIN = 1e-7
 """Less than this share of the size of the terms is rounding."""
@@ -36,7 +36,7 @@ class _Offers:
     weight: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        planned = Runs.of(select(self.part.plan, self.part.rows))
+        planned = self.part.plan.take(self.part.rows)
         self.planned_kw = self.part.drawn_kw(planned)
         self._planned_cost = self._cost(planned, self.planned_kw)
         self.add(planned)

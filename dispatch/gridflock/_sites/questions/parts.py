@@ -110,9 +110,9 @@ class _Group(Part):
             aim = self._aim(surcharge[0], money)
             cells = self._cells(periods(aim, np.inf))
             if (drawn := cheapest_kwh(self._scope, cells, aim)) is not None:
-                return as_runs(cells, drawn / cells.hours, cells.hours)
+                return as_runs(cells, drawn / cells.hours)
         cells, drawn = self._general.cells, self._general.cheapest(self.bills, surcharge, money)
-        return as_runs(cells, drawn / cells.hours, cells.hours)
+        return as_runs(cells, drawn / cells.hours)
 
     def band_kwh(self) -> Floats:
         """Each edge is a question of its own, since no one plan need be the utmost at all."""
@@ -173,7 +173,7 @@ class _Cars(Part):
         """In a flow, one plan is the latest at every edge, and one the earliest."""
         hours = self.own.hours
         tilt = _TILT * hours.cumsum() / hours.sum()
-        plans = self._at(1 - tilt), Runs.of(select(self.plan, self.rows)), self._at(1 + tilt)
+        plans = self._at(1 - tilt), self.plan.take(self.rows), self._at(1 + tilt)
         totals = np.cumsum([self.drawn_kw(each).sum(axis=0) * hours for each in plans], axis=1)
         return np.array([totals.min(axis=0), totals.max(axis=0)])
 

@@ -22,6 +22,10 @@ class Runs(NamedTuple):
     def of(segments: Segments) -> "Runs":
         return Runs(segments.offsets, segments.start_h, segments.end_h, segments.power_kw)
 
+    def take(self, rows: Ints) -> "Runs":
+        offsets, source = select_rows(self.offsets, rows)
+        return Runs(offsets, self.start[source], self.end[source], self.power[source])
+
     def energy_kwh(self) -> Floats:
         """What each row draws, less what it feeds."""
         energy = self.power * (self.end - self.start)
@@ -36,8 +40,7 @@ def stacked(parts: Sequence[Runs]) -> Runs:
 
 
 def select(runs: Runs, rows: Ints) -> Segments:
-    offsets, source = select_rows(runs.offsets, rows)
-    return Segments(offsets, runs.start[source], runs.end[source], runs.power[source])
+    return Segments(*runs.take(rows))
 
 
 def overlaid(runs: Runs, parts: Sequence[tuple[Ints, Runs]]) -> Runs:
@@ -46,7 +49,7 @@ def overlaid(runs: Runs, parts: Sequence[tuple[Ints, Runs]]) -> Runs:
         return runs
     source, rows = np.arange(len(runs.offsets) - 1), np.concatenate([rows for rows, _ in parts])
     source[rows] = len(source) + np.arange(len(rows))
-    return Runs.of(select(stacked([runs, *(part for _, part in parts)]), source))
+    return stacked([runs, *(part for _, part in parts)]).take(source)
 
 
 def idle(rows: int) -> Runs:
