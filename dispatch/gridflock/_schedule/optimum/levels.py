@@ -87,44 +87,64 @@ def optimise(net: Network, costs: Costs, shortfalls: Shortfalls) -> Levels:
 def _decompose(
     net: Network, costs: Costs, shortfalls: Shortfalls, work: _Work, levels: Levels
 ) -> None:
-    """Aim a group at one level, and move energy towards it by a maximum flow.
+    """The decomposition algorithm, with a stack of groups in place of recursion.
 
-    If all arrives, that is the group's level. Otherwise the flow stops at a minimum cut, which no
-    optimum crosses, and each side is treated alike. Ranks are settled first, then loads.
+    Aim a group at one level, and move energy towards that by a maximum flow. If all arrives, it is
+    the group's level. Otherwise the flow stops at a minimum cut, which no optimum crosses, and each
+    side is treated alike. A level is a rank and then a load, so ranks are settled first.
     """
-    residual, search, outlets, stack = work
+    search, stack = work.search, work.stack
     dearest, top, slack_kw = _extremes(net, costs, shortfalls)
     waiting = _push(stack, 0, _Group(0, len(levels.rank), 0, top, -np.inf, np.inf, False))
     while waiting:
         waiting -= 1
         group, has_intervals = _narrowed(net, costs, shortfalls, search, _read(stack, waiting))
-        by_rank = group.low_rank < group.high_rank
-        only_ties = not by_rank and group.low_rank <= dearest
-        if only_ties and -group.low_load == group.high_load == np.inf:
-            _lock_settled(net, residual, search, group)
-
         rank = _middle_rank(group, dearest)
-        count = _list_outlets(net, costs, shortfalls, search, group, outlets, rank, by_rank)
-        if has_intervals and not by_rank and count > _MANY_OUTLETS and not group.connected:
+        outlets = _list_outlets(net, costs, shortfalls, search, group, work.outlets, rank)
+        slack_kwh = _calm_ties(net, work, group, outlets, dearest, slack_kw)
+        if has_intervals and _may_fall_apart(group, outlets):
             waiting = _push_connected_parts(net, work, waiting, group)
             continue
-        load, noise = _set_excess(net, search, outlets, count, group, by_rank)
-        noise += slack_kw * _slot_hours(outlets, count) if only_ties else 0.0
-
-        cut = group.first
-        if has_intervals:
-            cut = balance(net, residual, search, group.first, group.stop, noise, by_rank)
-        for index in range(count):
-            search.excess[outlets.node[index]] = 0.0
-
-        if has_intervals and by_rank:
+        load, noise = _aim_at_one_level(net, search, work.outlets, outlets, group)
+        cut = _flow_to_a_cut(net, work, group, outlets, has_intervals, noise + slack_kwh)
+        if has_intervals and _spans_ranks(group):
             waiting = _split_ranks(stack, waiting, group, cut, rank)
         elif group.first < cut < group.stop:
             waiting = _split_loads(stack, waiting, group, cut, load)
         else:
-            for index in range(group.first, group.stop):
-                node = search.order[index]
-                levels.rank[node], levels.load[node] = group.low_rank, load
+            _finish(levels, search, group, load)
+
+
+@inlined
+def _spans_ranks(group: _Group) -> bool:
+    return group.low_rank < group.high_rank
+
+
+@inlined
+def _may_fall_apart(group: _Group, outlets: int) -> bool:
+    return not _spans_ranks(group) and outlets > _MANY_OUTLETS and not group.connected
+
+
+@inlined
+def _flow_to_a_cut(
+    net: Network, work: _Work, group: _Group, outlets: int, has_intervals: bool, noise: float
+) -> int:
+    """Move the outlets' excess. The group's nodes from the returned place on are above the cut."""
+    cut, search = group.first, work.search
+    if has_intervals:
+        cut = balance(
+            net, work.residual, search, group.first, group.stop, noise, _spans_ranks(group)
+        )
+    for index in range(outlets):
+        search.excess[work.outlets.node[index]] = 0.0
+    return cut
+
+
+@inlined
+def _finish(levels: Levels, search: Search, group: _Group, load: float) -> None:
+    for index in range(group.first, group.stop):
+        node = search.order[index]
+        levels.rank[node], levels.load[node] = group.low_rank, load
 
 
 @inlined
@@ -176,9 +196,16 @@ def _extremes(net: Network, costs: Costs, shortfalls: Shortfalls) -> tuple[int, 
 
 
 @inlined
-def _slot_hours(outlets: _Outlets, count: int) -> float:
-    """The usual hours of the group's slots, among which only the first may be cut short."""
-    return float(outlets.weight[count // 2]) if count else 0.0
+def _calm_ties(
+    net: Network, work: _Work, group: _Group, outlets: int, dearest: int, slack_kw: float
+) -> float:
+    """Where only the tie-break is left, settled devices stay. Returns the excess that may too."""
+    if _spans_ranks(group) or group.low_rank > dearest:
+        return 0.0
+    if -group.low_load == group.high_load == np.inf:
+        _lock_settled(net, work.residual, work.search, group)
+    # The usual hours of the group's slots, among which only the first may be cut short.
+    return slack_kw * float(work.outlets.weight[outlets // 2]) if outlets else 0.0
 
 
 @inlined
@@ -246,10 +273,9 @@ def _list_outlets(
     group: _Group,
     outlets: _Outlets,
     rank: int,
-    by_rank: bool,
 ) -> int:
     """Bound each outlet by what it takes below this rank and up to it. Returns their number."""
-    intervals, count = len(net.start), 0
+    intervals, count, by_rank = len(net.start), 0, _spans_ranks(group)
     for index in range(group.first, group.stop):
         node = search.order[index]
         if node >= intervals:
@@ -277,8 +303,8 @@ def _outflow(net: Network, node: int) -> float:
 
 
 @part
-def _set_excess(
-    net: Network, search: Search, outlets: _Outlets, count: int, group: _Group, by_rank: bool
+def _aim_at_one_level(
+    net: Network, search: Search, outlets: _Outlets, count: int, group: _Group
 ) -> tuple[float, float]:
     """Set each outlet's excess over what it would take at the group's one level.
 
@@ -296,7 +322,9 @@ def _set_excess(
     low = min(max(low, group.low_load), group.high_load)
     high = max(min(high, group.high_load), low)
     noise = NOISE_KWH + 1e-12 * size
-    load = low if by_rank else _common_load(outlets, count, total, low, high, noise / 4)
+    load = low
+    if not _spans_ranks(group):
+        load = _common_load(outlets, count, total, low, high, noise / 4)
     for index in range(count):
         wanted = (load - outlets.offset[index]) * outlets.weight[index]
         wanted = min(max(wanted, outlets.least[index]), outlets.most[index])
