@@ -13,17 +13,19 @@ from gridflock._kernel import Floats
 from gridflock._schedule.model.segments import Segments
 from gridflock._schedule.model.steps import Steps
 from gridflock._schedule.model.task import Task
-from gridflock._sites.drafts import DIGITS, Draft, draft, scope_of
+from gridflock._sites.drafts import Draft, draft, scope_of
 from gridflock._sites.models.cells import can_follow, cut, moments
 from gridflock._sites.terms.bills import Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, mean_power, overlaid
+from gridflock._sites.terms.runs import Runs, idle, mean_power, overlaid
 
 _MOST_MEMBERS = 30
 _MOST_WORK = 2000
 """In one call, where a circuit counts the square of its members. The worst come first."""
 _LEAST_WORK = 20
 _FLAT_H = 1.0
+_DIGITS = 9
+"""Of a kW. Beyond them a sum depends on its order, which would decide the programme's ties."""
 _NOTABLE_KWH = 5e-3
 _NOTABLE_SHARE = 0.004
 _NOTABLY_MORE_EVEN = 0.05
@@ -116,13 +118,15 @@ def review(layout: Layout, plan: Runs, drafts: list[Draft]) -> tuple[Runs, list[
 def _circuit(layout: Layout, group: Group, plan: Runs, load_kw: Floats) -> tuple[_Circuit, _Score]:
     rows = group.members
     other = load_kw[group.bill] - mean_power(plan, rows, 0 * rows, 1, layout.task.edges)[0]
-    circuit = _Circuit(layout, group, other.round(DIGITS))
+    circuit = _Circuit(layout, group, other.round(_DIGITS))
     return circuit, circuit.score(plan.take(rows))
 
 
 def _bound(circuit: _Circuit, bills: Bills, plan: Runs) -> Draft:
-    convex = bills.convex(bills.other_kw.round(DIGITS))
-    return draft(circuit.layout, circuit.group, convex, plan, plan)
+    others = circuit.layout.without(bills, plan, circuit.group.members)
+    others.other_kw.round(_DIGITS, out=others.other_kw)
+    convex = others.convex(bills.other_kw.round(_DIGITS))
+    return draft(circuit.layout, circuit.group, convex, plan, idle(len(circuit.layout.bill)))
 
 
 def _may_stand(layout: Layout, group: Group) -> bool:

@@ -21,12 +21,10 @@ from gridflock._sites.models.shares import Shares, divide
 from gridflock._sites.models.tableau import Aim
 from gridflock._sites.terms.bills import FLEET, Bills
 from gridflock._sites.terms.layout import Group, Layout
-from gridflock._sites.terms.runs import Runs, mean_power, overlaid, stacked
+from gridflock._sites.terms.runs import Runs, add_power, overlaid, stacked
 from gridflock._sites.terms.wiring import EXPORT
 from gridflock._threads import in_parallel
 
-DIGITS = 9
-"""Of a kW. Beyond them a sum depends on its order, which would decide a programme's ties."""
 _TURNS = 16
 """The groups are drafted in about so many turns, each on all cores."""
 
@@ -86,11 +84,12 @@ def draft(layout: Layout, group: Group, bills: Bills, previous: Runs, counted: R
     if task.policy.method == "fallback":
         return Draft(group, *_serve_in_turn(scope, previous))
     if group.plain:
-        own_kw = mean_power(counted, rows, 0 * rows, 1, task.edges)[0]
-        other_kw = (bills.other_kw[bill] - own_kw).round(DIGITS)
-        prices = bills.price[bill], bills.export_price[bill], other_kw
+        other_kw, target_kw = bills.other_kw[bill].copy(), bills.target_kw.copy()
+        add_power(counted, rows, 0 * rows, task.edges, -1.0, other_kw[None])
+        add_power(counted, rows, 0 * rows, task.edges, 1.0, target_kw[None])
+        prices = bills.price[bill], bills.export_price[bill]
         earliest = task.policy.tie_break == "earliest"
-        aim = Aim(task.edges, *prices, bills.target_kw + own_kw, bills.flat[bill], earliest)
+        aim = Aim(task.edges, *prices, other_kw, target_kw, bills.flat[bill], earliest)
         may_stand = group.closed and not layout.follows_fleet
         solved, runs, branches, shares = plan_plain(scope, aim, previous, may_stand)
         if solved:

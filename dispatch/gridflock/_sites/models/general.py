@@ -48,6 +48,7 @@ def optimise(
     if (ramp_kw := layout.task.policy.ramp_kw) is not None and len(scope.rows) == len(layout.bill):
         _keep_ramp(layout.task, ramp_kw, programme, loads)
     _follow_target(programme, loads, bills)
+    programme.forget_basis()
     cost_doubt = programme.minimise(*money, exclusively=True)
     flatness_doubt = _break_ties(layout, arcs, loads, bills)
     _stay_calm(arcs)

@@ -21,15 +21,23 @@ _MOST_BINARIES = 600
 _MANY_COLUMNS = 15_000
 _USED = 1e-6
 _STEEP = 1e-8
+_EITHER, _DUAL = 0, 1
+"""Simplex methods. The first is primal or dual, whichever the last basis is feasible for."""
 _OPTIONS = {
     "output_flag": False,
-    "simplex_strategy": 0,  # Primal or dual, whichever the last basis is feasible for.
+    "simplex_strategy": _EITHER,
     "primal_feasibility_tolerance": 1e-8,
     "dual_feasibility_tolerance": 1e-9,
     "mip_feasibility_tolerance": 1e-8,
     "mip_rel_gap": 1e-6,
     "mip_abs_gap": 1e-8,
     "mip_max_nodes": 2000,
+    # These take most of the time and find nothing better. An older HiGHS ignores those it lacks.
+    "mip_allow_restart": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
 }
 
 
@@ -97,6 +105,12 @@ class Programme:
         self._bounds[:, steep] = self.value.clip(*self._bounds)[steep]
         self._row_bounds[:, tight] = self._activity.clip(*self._row_bounds)[tight]
         return max(best - bound, 0.0) * unit
+
+    def forget_basis(self) -> None:
+        """Before an objective that moves everything, for which a large one is quicker from cold."""
+        if self._bounds.shape[1] > _MANY_COLUMNS:
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", _DUAL)
 
     def try_level(self, columns: Ints, weights: Floats, offsets: Floats) -> None:
         """As `try_minimum`, for the objective of `level`. It knows no pairs, and gives no duals."""
@@ -213,6 +227,7 @@ class Programme:
                 len(switches), switches, np.full(len(switches), integer, "u1")
             )
         highs.run()
+        highs.setOptionValue("simplex_strategy", _EITHER)
         solution = highs.getSolution()
         if integer:
             found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
