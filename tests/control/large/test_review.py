@@ -207,6 +207,19 @@ def test_a_plan_in_blocks_is_the_plan_in_one(name, monkeypatch):
     parted.rig.audit_configured_limits()
 
 
+@pytest.mark.parametrize("name", ["free", "nested"])
+@pytest.mark.parametrize("hours", [1.75, 1.9])
+def test_up_and_down_in_blocks_are_those_of_the_whole_fleet(name, hours, monkeypatch):
+    rig = Night(name).rig
+    rig.run(hours)
+    whole = rig.daemon.flexibility(rig.now, rig.now, rig.now + 900)
+    monkeypatch.setattr(blocks, "DEVICES_PER_BLOCK", CARS // 4)
+    status = rig.status()
+    assert whole["up_kw"] + whole["down_kw"] > 1
+    for field in ("up_kw", "down_kw"):
+        assert status[field] == pytest.approx(whole[field], abs=1e-3)
+
+
 def test_a_first_reading_plans_only_a_car_that_would_miss_its_new_margin():
     rig = Rig(replan_all_devices=1, departure_margin_minutes="auto", valid_minutes=1440)
     rig.prices(3, 2, 1, 3, 3, 3)

@@ -11,7 +11,7 @@ from gridflockd.control.base.curves import Ints, to_ms
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.base.times import LATEST_S, format_time
 from gridflockd.control.fleet.table import DeviceTable
-from gridflockd.control.planning.market.leeway import Leeway
+from gridflockd.control.planning.market.leeway import Leeway, turning_kw
 from gridflockd.control.planning.replanner import Replanner
 from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.views.values import figure, span
@@ -135,10 +135,10 @@ def _flexibility(snapshot: Snapshot, window: Window, stamp: Answer) -> Answer:
 
 
 def _turning(snapshot: Snapshot, window: Window) -> Answer:
-    found = Leeway(snapshot).between(*window, priced=False)
+    down_kw, up_kw = turning_kw(snapshot, *window)
     return {
-        "up_kw": figure(found.up_kw),
-        "down_kw": figure(found.down_kw),
+        "up_kw": figure(up_kw),
+        "down_kw": figure(down_kw),
         "flexibility_at": format_time(snapshot.now / 1000),
     }
 

@@ -6,6 +6,7 @@ than planned, and a silent device keeps to what it holds. Batteries keep their b
 """
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from gridflockd.control.base.curves import (
     KW,
     NO_PIECES,
     NO_ROWS,
+    Flags,
     Floats,
     Ints,
     Pieces,
@@ -24,6 +26,7 @@ from gridflockd.control.base.curves import (
 from gridflockd.control.fleet import charge
 from gridflockd.control.planning.proposal import conditions_for
 from gridflockd.control.planning.request import Needs, expected_load
+from gridflockd.control.planning.review.blocks import in_blocks
 from gridflockd.control.planning.rounds import Rounds, stages_of
 from gridflockd.control.planning.selection import Leftover, Selection
 from gridflockd.control.planning.snapshot import Snapshot
@@ -66,10 +69,11 @@ class Flexibility(NamedTuple):
 class Leeway:
     """Reads only its snapshot, so it may be made and used in any thread."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: Snapshot, only: Flags | bool = True) -> None:
+        """`only` may name whole circuits. All others then keep to their plans."""
         table, conditions, now = snapshot.table, snapshot.conditions, snapshot.now
         selection = Selection(table, conditions, snapshot.settings)
-        leftover = selection.around(selection.movable & ~table.silent)
+        leftover = selection.around(selection.movable & ~table.silent & only)
         self._stores, self._room, self._stores_kw = NO_ROWS, leftover.room, np.zeros(1)
         if table.has_batteries:
             snapshot, leftover = self._set_batteries_aside(snapshot, leftover)
@@ -155,6 +159,28 @@ class Leeway:
         if snapshot.table.has_batteries:
             rounds = with_storage(rounds, self._stores, self._room)
         return rounds.call(replace(parts, needs=given), NO_PIECES)
+
+
+def turning_kw(snapshot: Snapshot, start: int, end: int) -> tuple[float, float]:
+    """`down_kw` and `up_kw` of `Leeway.between`. A very large fleet is asked in blocks, for memory.
+
+    The energy that can be moved adds up over circuits. A change can be held if each set of the
+    slots can take its part, and with up to two slots each set is one stretch of time.
+    """
+    edges = snapshot.conditions.edges_ms
+    inside = edges[(edges >= start) & (edges <= end)].tolist()
+    blocks = in_blocks(snapshot, snapshot.table.live())
+    if len(blocks) < 2 or len(inside) > 3 or end > edges[-1] or not snapshot.has_plain_aim:
+        found = Leeway(snapshot).between(start, end, priced=False)
+        return found.down_kw, found.up_kw
+    spans = list(combinations(inside, 2))
+    moved_kwh = np.zeros((len(spans), 2))
+    for leeway in (Leeway(snapshot, block) for block in blocks):
+        for index, span in enumerate(spans):
+            least_kwh, planned_kwh, most_kwh = leeway.between(*span, priced=False)[:3]
+            moved_kwh[index] += planned_kwh - least_kwh, most_kwh - planned_kwh
+    down_kw, up_kw = (moved_kwh * HOUR_MS / np.diff(spans)).min(axis=0).tolist()
+    return down_kw, up_kw
 
 
 def _stored_by_ms(plan: Pieces, needs: Needs, stored_kwh: Floats) -> Ints:
