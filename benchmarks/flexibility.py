@@ -1,11 +1,16 @@
 """What the constraints, a flexibility and a target cost beside a plan, for depots under prices.
 
 python -m benchmarks.flexibility [DEVICES]
+
+Each query runs in a thread, as in the daemon. Meanwhile new cars are registered one after another,
+and the longest wait for a first setpoint is noted.
 """
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import count
 
 import numpy as np
 import orjson
@@ -47,36 +52,48 @@ def fleet(devices: int) -> Simulation:
     return daemon
 
 
-def measure(devices: int) -> dict[str, float]:
-    daemon = fleet(devices)
+def measure(devices: int) -> Iterator[tuple[str, float, float | None]]:
+    """Each step's processor time, and the longest that a newcomer has waited beside it."""
+    daemon, numbers = fleet(devices), count()
+    market = daemon._controller.market
 
-    def follow() -> None:
-        daemon.send("gridflock/signals/target", series(np.full(16, 1.0 * devices)), NOW)
-        daemon.advance(NOW)
+    def newcomer() -> float:
+        car = {"site": "depot-0", "departure": stamp(NOW + 43_200), "energy_kwh": 1, "power_kw": 11}
+        began, topic = time.perf_counter(), f"gridflock/devices/new-{next(numbers)}"
+        daemon.send(f"{topic}/register", orjson.dumps(car), NOW)
+        assert f"{topic}/setpoint" in dict(daemon.advance(NOW))
+        return time.perf_counter() - began
 
-    steps: dict[str, Callable[[], object]] = {
-        "the first plan, with its setpoints": lambda: daemon.advance(NOW),
-        "status": lambda: daemon.status(NOW),
-        "constraints and band": lambda: daemon.constraints(NOW),
-        "flexibility, with both costs": lambda: daemon.flexibility(NOW, NOW + 4000, NOW + 11_000),
-        "following a new target": follow,
-    }
-    seconds = {}
-    for name, step in steps.items():
+    def timed(work: Callable[[], object]) -> float:
         began = time.process_time()
-        step()
-        seconds[name] = time.process_time() - began
-    return seconds
+        work()
+        return time.process_time() - began
+
+    yield "the first plan, with its setpoints", timed(lambda: daemon.advance(NOW)), None
+    yield "a newcomer", (alone_s := timed(newcomer)), max(newcomer() for _ in range(3))
+    for name, ask in (
+        ("up_kw and down_kw", lambda: market.ask_turning(NOW)),
+        ("constraints and band", lambda: market.constraints(NOW)),
+        ("flexibility, with both costs", lambda: market.flexibility(NOW, NOW + 4000, NOW + 11_000)),
+    ):
+        with ThreadPoolExecutor(1) as thread:
+            began, answer, waits = time.process_time(), thread.submit(ask()), [newcomer()]
+            while wait([answer], timeout=0.25).not_done:
+                waits.append(newcomer())
+            answer.result()
+        yield name, max(time.process_time() - began - alone_s * len(waits), 0), max(waits)
+    daemon.send("gridflock/signals/target", series(np.full(16, 1.0 * devices)), NOW)
+    yield "following a new target", timed(lambda: daemon.advance(NOW)), None
 
 
 def main() -> None:
-    devices = int(sys.argv[1]) if sys.argv[1:] else 50_000
-    measure(200)  # Loads the kernels.
-    seconds = measure(devices)
-    plan_s = next(iter(seconds.values()))
-    print(f"{devices:,} cars, processor time")
-    for name, took_s in seconds.items():
-        print(f"{name:36} {took_s:8.3f} s {took_s / plan_s:8.3f} plans")
+    devices, plan_s = int(sys.argv[1]) if sys.argv[1:] else 50_000, None
+    list(measure(200))  # Loads the kernels.
+    print(f"{devices:,} cars: processor time, and the longest wait of a newcomer")
+    for name, took_s, wait_s in measure(devices):
+        plan_s = plan_s or took_s
+        waited = "" if wait_s is None else f"{wait_s:8.3f} s"
+        print(f"{name:36} {took_s:8.3f} s {took_s / plan_s:8.3f} plans {waited}", flush=True)
 
 
 if __name__ == "__main__":

@@ -159,6 +159,19 @@ def test_cars_move_into_the_room_that_one_has_left_and_the_others_stay():
     assert rig.status()["gap"] == pytest.approx(0, abs=1e-9)
 
 
+def test_the_plan_that_is_shown_loses_a_car_that_has_left():
+    rig = Rig(replan_all_devices=0)
+    rig.prices(3, 1, 2)
+    for car in range(60):
+        rig.register(f"car{car}", 3, 5, 11)
+    rig.settle()
+    rig.send("devices/car0/unregister", {})
+    rig.run(0.02)
+    slots = rig.controller.views.plan(rig.now)["slots"]
+    assert sum(slot["fleet_kw"] for slot in slots) / 4 == pytest.approx(59 * 5)
+    assert slots[4]["level"] == 1
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_compiled_load_is_the_plain_one(seed):
     random, unit = np.random.default_rng(seed), 10 ** (seed % 7)

@@ -158,7 +158,9 @@ class Adoption:
         latest.plan_id += 1
         latest.planned_ms, latest.seconds = job.snapshot.now, outcome.seconds
         if not (job.full or len(outcome.proposal.rows) or latest.summary is None):
-            summary = latest.summary
+            summary = (
+                latest.summary if self._table.has_batteries else latest.summary.with_load(summary)
+            )
         latest.summary = summary
         frozen = "silent" if self._table.silent[outcome.frozen].all() else "unresponsive"
         describe = self._signals.tree.describe

@@ -57,6 +57,21 @@ class Summary:
     price: Floats | None = None
     """What the plan was made cheap by, with carbon and the forecast's premium."""
 
+    def with_load(self, later: Summary) -> Summary:
+        """After a job that has planned nobody, as when a car has left."""
+        slot = (self.edges_ms.searchsorted(later.edges_ms[:-1], "right") - 1).clip(
+            0, len(self.fleet_kw) - 1
+        )
+        levels = None if self.levels is None else self.levels[slot]
+        return replace(
+            self,
+            edges_ms=later.edges_ms,
+            fleet_kw=later.fleet_kw,
+            expected_kw=self.expected_kw[slot],
+            levels=levels,
+            price=later.price,
+        )
+
 
 @dataclass(frozen=True, slots=True)
 class Proposal:
