@@ -34,6 +34,7 @@ def standing(
     snapshot, old, conditions = rounds.snapshot, rounds.old, rounds.conditions
     circuit = conditions.tree.top[snapshot.table.node[rounds.rows]] + 1
     stands: Flags = (circuit > 0) & snapshot.has_plain_aim & (rounds.method != "fallback")
+    stands &= (np.bincount(circuit, changed & snapshot.table.dirty[rounds.rows]) == 0)[circuit]
     if not stands.any():
         return stands
     unserved = changed & ~_is_served(rounds, stages, new, short)
