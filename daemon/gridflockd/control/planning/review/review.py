@@ -145,6 +145,10 @@ class Review:
         return savings
 
     def _with_whole(self, proposal: Proposal, circuits: Flags) -> Proposal:
+        """Unless it has planned them whole already."""
+        circuits = self._selection.circuits_of(
+            (circuits & ~self._flagged(proposal.rows)).nonzero()[0]
+        )
         return joined([proposal, self._plan(circuits)]) if circuits.any() else proposal
 
     def _flagged(self, rows: Ints) -> Flags:
