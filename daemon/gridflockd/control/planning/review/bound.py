@@ -15,7 +15,7 @@ from gridflockd.control.base.curves import FOREVER, HOUR_MS, Floats, Ints
 from gridflockd.control.planning.review.cells import Cars, Cells, Limits, Prices, cut_cells, span
 from gridflockd.control.planning.steps.sorting import sort_into
 
-_ROUNDS = 4
+_ROUNDS, _FEW_MOVED = 4, 0.002
 _NOISE_KWH = 1e-6
 _SETTLED, _NEAR = 0.02, 7e-4
 """The search ends once a round closes so little of the gap, or the gap is so small."""
@@ -99,7 +99,9 @@ def _bound_each(
             _mark_prices(cars, first, stop, limits.nodes[circuit], cells, size, search)
             moved = _respond_all(cars, first, stop, limits, cells, size, by_rank, search)
             rest = cost[circuit] - least[circuit]
-            if not moved or gain <= _SETTLED * rest or rest <= _NEAR * abs(cost[circuit]):
+            if moved <= _FEW_MOVED * (stop - first):
+                break
+            if gain <= _SETTLED * rest or rest <= _NEAR * abs(cost[circuit]):
                 break
     return size
 
@@ -208,9 +210,9 @@ def _respond_all(
     size: int,
     prices: Floats,
     search: _Search,
-) -> bool:
-    """Returns whether any threshold has moved."""
-    seen, moved = search.seen, False
+) -> int:
+    """Returns how many thresholds have moved."""
+    seen, moved = search.seen, 0
     for car in range(first, stop):
         node, before = cars.node[car], cars.threshold[car]
         if car == first or node != cars.node[car - 1]:
@@ -221,7 +223,7 @@ def _respond_all(
                     seen[cell] = max(seen[cell], search.marginal[limits.place[node], cell])
                 node = limits.above[node]
         _respond(cars, car, cells.edges_ms, size, seen, prices, search.by_rank)
-        moved |= cars.threshold[car] != before
+        moved += cars.threshold[car] != before
     return moved
 
 

@@ -4,6 +4,8 @@ First they take the room that is free. Where that is not enough, neighbours who 
 the marginal price make way, and the dearest cars take the room that those leave.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import gridflock
@@ -30,6 +32,8 @@ _NEARLY_MARGINAL = 0.12
 """How far from its threshold a price still counts as that: a share of the way to the lowest."""
 _BID = 0.25
 """Helpers go up to this share of the way from the marginal price to what held-back cars pay."""
+_IN_HAND_KWH = 0.1
+"""A car that could draw no more than this beyond its need has nowhere to go."""
 _HELPERS_TRIED = 16
 """For each car that is held back."""
 
@@ -138,6 +142,8 @@ class Moves:
             self._store.load(self._plans[cars]),
         )
         windows = stages_of(snapshot, rows, needs).main_windows()
+        in_hand_kwh = replace(needs, windows=windows).possible_kwh() - needs.energy_kwh
+        windows = windows[(in_hand_kwh > _IN_HAND_KWH)[windows.owner]]
         lowest = self._threshold[cars] + self._near[cars] * (0.1 if bids else -1)
         savings = Savings(self._circuit[cars], wanted, self._least * (0.25 if bids else 1), lowest)
         them = Cars(connections, old, windows, needs.least_milliwatt, needs.power_milliwatt)

@@ -1,7 +1,7 @@
 """Does for a large fleet what a plan for everyone would, by changing as few plans as will do.
 
 1. Devices whose plans no longer suit them are planned around the others.
-2. One that lacks energy or margin is planned again with a few neighbours, then with its circuit.
+2. One that lacks energy or margin is planned again with ever more neighbours, then its circuit.
 3. If the fleet's gap is too wide, cars of the dearest circuits move into the room that is free.
 4. If it stays far off, the dearest circuits are planned whole.
 """
@@ -40,6 +40,7 @@ _MENDED_SHARE = 0.8
 """Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
 _METER_KWH = 1.0
 """By how much readings may differ from a plan until its last slots."""
+_HELPER_ROUNDS = 3
 _SMALL_KWH = 0.25
 _LAST_SLOTS = 2
 _LAST_HOURS_MS = 2 * HOUR_MS
@@ -81,23 +82,25 @@ class Review:
             self._snapshot, selection, wanting, table.shortfall_kwh[wanting], chosen
         )
         proposal = self._plan(chosen, self._tree.above(touched.nonzero()[0]))
-        if len(pressed := _pressed(proposal)):
-            proposal = self._with_helpers(
-                proposal, pressed, proposal.shortfall_kwh[proposal.pressed]
-            )
-            proposal = self._with_whole(proposal, self._in_need(proposal))
+        pressed = np.broadcast_to(proposal.pressed, len(proposal.rows))
+        for _ in range(_HELPER_ROUNDS):
+            if pressed.any():
+                proposal = self._with_helpers(
+                    proposal, proposal.rows[pressed], proposal.shortfall_kwh[pressed]
+                )
+                pressed = self._in_need(proposal)
+        proposal = self._with_whole(proposal, selection.circuits_of(proposal.rows[pressed]))
         self._gap.prove(stirred | selection.circuits_of(proposal.rows), proposal)
         return proposal
 
     def _in_need(self, proposal: Proposal) -> Flags:
-        """The circuits with a pressed car. For a large one, a margin is not reason enough, and a
-        small shortfall is so only near the end."""
+        """Those of its rows that are pressed. In a large circuit, a margin is not reason enough,
+        and a small shortfall is so only near the end."""
         table, tree, rows = self._table, self._tree, proposal.rows
         sizes = tree.totals(table.node, self._selection.movable.astype(np.int64))
         small = sizes[tree.top[table.node[rows]]] <= self._snapshot.settings.replan_all_devices
         urgent = (proposal.shortfall_kwh > _SMALL_KWH) | self._leaves_soon[rows]
-        in_need = proposal.pressed & (small | (proposal.crowded_out & urgent))
-        return self._selection.circuits_of(rows[in_need])
+        return np.asarray(proposal.pressed & (small | (proposal.crowded_out & urgent)))
 
     def _with_helpers(self, proposal: Proposal, rows: Ints, gain_kwh: Floats) -> Proposal:
         """Those of their circuits that the proposal has are planned again too."""
@@ -213,10 +216,6 @@ class Review:
             ),
             review_ms=proposal.review_ms,
         )
-
-
-def _pressed(proposal: Proposal) -> Ints:
-    return np.asarray(proposal.rows[np.broadcast_to(proposal.pressed, len(proposal.rows))])
 
 
 def _outlook(snapshot: Snapshot, selection: Selection) -> tuple[Floats, Floats]:

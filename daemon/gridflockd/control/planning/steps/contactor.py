@@ -74,7 +74,7 @@ def _walk(ceiling: Curve, level: Ints, free_ms: Ints, now: int) -> Pieces:
     A device falls when it must and rises when it may, both to what it can keep up for a minute.
     """
     lasting = sliding(ceiling, np.minimum, 0, SHORTEST_STEP_MS - 1)
-    steps = np.union1d(ceiling.keys, lasting.keys)
+    steps = np.sort(np.concatenate([ceiling.keys, lasting.keys]), kind="stable")
     owner, moment = np.arange(len(level)), np.full(len(level), now)
     parts = [NO_PIECES]
     while len(owner):

@@ -44,8 +44,9 @@ from gridflockd.control.planning.steps.stretches import (
     find_stretches,
 )
 
-_PATIENCE = 100
-"""Once so many cars of a circuit in a row have had nothing to gain, the rest are not tried."""
+_PATIENCE, _PATIENT_SHARE = 100, 0.03
+"""Once so many cars of a circuit in a row, and this share of them, have had nothing to gain, the
+rest are not tried."""
 _CHANGES_PER_CAR = 24
 """On average. Cars for whose changes there is no space left stay as they are."""
 
@@ -112,6 +113,8 @@ def refill(
         _ints(size, SLOT + 1), np.empty(size), _ints(size, 3), np.empty(size), _ints(size)
     )
     changes = _ints(size + _CHANGES_PER_CAR * count, 4)
+    cars_each = np.bincount(savings.circuit, minlength=len(savings.wanted))
+    patience = _PATIENCE + (_PATIENT_SHARE * cars_each).astype(np.int64)
     made = _take_turns(
         (*lists, cars.least_milliwatt, cars.most_milliwatt),
         room,
@@ -119,7 +122,7 @@ def refill(
         lack_kwh * KWH,
         savings,
         bids or _NO_BIDS,
-        (choice, _ints(size), _ints(size), np.zeros(len(savings.wanted), dtype=np.int64)),
+        (choice, _ints(size), _ints(size), np.zeros_like(patience), patience),
         changes,
     )
     change = Pieces(*changes[:made].T)
@@ -154,18 +157,18 @@ def _take_turns(
     lack: Floats,
     savings: Savings,
     bids: Bids,
-    space: tuple[Choice, Ints, Ints, Ints],
+    space: tuple[Choice, Ints, Ints, Ints, Ints],
     changes: Ints,
 ) -> int:
     """Writes rows of (car, start, end, change of power), and returns their count."""
     first_piece, pieces, first_window, windows, least, most = lists
-    whole, spare_ms, spare, failures = space
+    whole, spare_ms, spare, failures, patience = space
     count, dearest, wanted = 0, 0.0, savings.wanted
     for price in slots.price:
         dearest = max(dearest, abs(price))
     for car in range(len(lack)):
         own, circuit = windows[first_window[car] : first_window[car + 1]], savings.circuit[car]
-        saving = wanted[circuit] > 0 and failures[circuit] < _PATIENCE
+        saving = wanted[circuit] > 0 and failures[circuit] < patience[circuit]
         if len(bids.price) and bids.wanted_kwh[circuit] <= 0:
             saving = False
         if not len(own) or not (saving or lack[car]):
