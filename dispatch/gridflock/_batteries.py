@@ -21,6 +21,9 @@ class Batteries:
     A battery that stays to the horizon's end has its target there, and each kWh that it then holds
     is worth `end_value_per_kwh`. `site`, `phases` and `priority` are as in `Devices`. One number in
     place of an array applies to every battery. The inputs are copied and never change.
+
+    Under negative prices, the best direction of each slot is searched for only in the first
+    `exact_h` hours of a stay. A caller that plans again by then saves most of the time.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Batteries:
         phases: ArrayLike | Sequence[str | None] | None = None,
         priority: ArrayLike = 0,
         end_value_per_kwh: ArrayLike = 0.0,
+        exact_h: ArrayLike = np.inf,
     ) -> None:
         given = {
             "arrival_h": arrival_h,
@@ -53,6 +57,7 @@ class Batteries:
             "wear_per_kwh": wear_per_kwh,
             "priority": priority,
             "end_value_per_kwh": end_value_per_kwh,
+            "exact_h": exact_h,
         }
         columns = {name: numbers(name, values) for name, values in given.items()}
         self._site = None if site is None else np.array(site)
@@ -61,7 +66,8 @@ class Batteries:
         size = _common_size(*columns.values(), *labels)
 
         def column(name: str, minimum: float | None = 0.0) -> Floats:
-            return read_only(checked(name, columns[name], size, minimum, name == "departure_h"))
+            endless = name in ("departure_h", "exact_h")
+            return read_only(checked(name, columns[name], size, minimum, endless))
 
         self.arrival_h, self.departure_h = column("arrival_h", None), column("departure_h", None)
         self.stored_kwh, self.target_kwh = column("stored_kwh"), column("target_kwh")
@@ -70,6 +76,7 @@ class Batteries:
         self.efficiency, self.wear_per_kwh = column("efficiency"), column("wear_per_kwh")
         self.priority = column("priority", None)
         self.end_value_per_kwh = column("end_value_per_kwh", None)
+        self.exact_h = column("exact_h")
         early = self.departure_h < self.arrival_h
         refuse("departure_h", self.departure_h, early, "must not be before arrival_h")
         refuse("max_kwh", self.max_kwh, self.max_kwh < self.min_kwh, "must not be below min_kwh")

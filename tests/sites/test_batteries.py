@@ -274,3 +274,12 @@ def test_batteries_keep_a_ramp_limit_and_help_cars_to(fleet, previous_kw):
     assert not ramped.notes
     assert ramped.shortfall_kwh.sum() + ramped.battery_shortfall_kwh.sum() < 1e-6
     assert ramped.gap < 1e-3
+
+
+def test_a_plan_that_is_exact_only_at_first_can_be_followed_and_has_a_gap():
+    price = [0.2, 0.3, -0.4, -0.5, -0.45, -0.5, -0.4, 0.3]
+    exact, rough = (by_schedule(battery(exact_h=h), [0] * 8, price, 3) for h in (np.inf, 2))
+    rough.check()
+    assert rough.battery_kw()[0, :2].sum() == pytest.approx(exact.battery_kw()[0, :2].sum())
+    assert exact.cost < rough.cost < 0
+    assert rough.gap > exact.gap

@@ -45,7 +45,7 @@ def add_storage(
 ) -> Storage:
     """stored = stored before + efficiency * drawn - fed / efficiency, for each battery's arcs."""
     batteries, ours = layout.terms.batteries, layout.members.stores[row]
-    row, drawn, fed = row[ours], drawn[ours], fed[ours]
+    row, hours, drawn, fed = row[ours], hours[ours], drawn[ours], fed[ours]
     unit = row - len(layout.task.rated_kw)
     first, last = np.diff(row, prepend=-1) != 0, np.diff(row, append=-1) != 0
     start, efficiency = batteries.stored_kwh[unit], batteries.efficiency[unit]
@@ -56,7 +56,16 @@ def add_storage(
     programme.put(balance, stored)
     programme.put(balance[~first], stored[~last], -1.0)
     programme.put(balance, [drawn, fed], [-efficiency, 1 / efficiency])
-    programme.exclusive(drawn[efficiency < 1], fed[efficiency < 1])
+    before_h = hours.cumsum() - hours
+    exact = before_h - before_h[first][first.cumsum() - 1] < batteries.exact_h[unit]
+    programme.exclusive(drawn[exact & (efficiency < 1)], fed[exact & (efficiency < 1)])
+    # Later it may take turns within an arc. Only the net power is kept, as far as there is space.
+    charge_kw, discharge_kw = (
+        batteries.charge_kw[unit][~exact],
+        batteries.discharge_kw[unit][~exact],
+    )
+    turns = programme.rows(-np.inf, charge_kw * discharge_kw * hours[~exact])
+    programme.put(turns, [drawn[~exact], fed[~exact]], [discharge_kw, charge_kw])
 
     # +1 for a battery that starts too empty, -1 for one too full.
     side = np.sign(start.clip(least, most) - start)
@@ -69,7 +78,7 @@ def add_storage(
     short = _shortfalls(programme, last, stored, np.ones(len(row)), target)
     end_value = batteries._end_value(layout.task.edges[-1])[unit] * last
     wear = batteries.wear_per_kwh[unit]
-    return Storage(row, fed, stored, astray, short, hours[ours], wear, end_value)
+    return Storage(row, fed, stored, astray, short, hours, wear, end_value)
 
 
 def _shortfalls(

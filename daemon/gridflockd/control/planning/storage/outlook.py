@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridflockd.control.base.curves import HOUR_MS, Pieces, to_milliwatt, to_ms
+from gridflockd.control.base.curves import Pieces, to_milliwatt, to_ms
 from gridflockd.control.planning.rounds import Rounds
 from gridflockd.control.planning.storage.earnings import prices, trunk
-
-_EXACT_MS = 2 * HOUR_MS
+from gridflockd.control.planning.storage.terms import EXACT_MS
 
 
 def looking_ahead(rounds: Rounds) -> Rounds:
@@ -43,7 +42,7 @@ def _with_earnings(rounds: Rounds) -> Rounds:
         return rounds
     conditions, terms = rounds.conditions, dict(storage.terms)
     tree, bills = conditions.tree, conditions.bills
-    later = conditions.edges_ms[:-1] >= conditions.edges_ms[0] + _EXACT_MS
+    later = conditions.edges_ms[:-1] >= conditions.edges_ms[0] + EXACT_MS
     billed = np.zeros(tree.size, dtype=bool) if bills is None else bills.billed
     nodes = np.unique(tree.nearest(billed)[storage.nodes] % tree.size)
     price, export_price = prices(rounds.snapshot.settings, conditions, nodes)

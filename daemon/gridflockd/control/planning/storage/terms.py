@@ -33,6 +33,9 @@ from gridflockd.control.planning.snapshot import Snapshot
 from gridflockd.control.planning.storage.earnings import exportable_kw, prices
 from gridflockd.control.signals.signals import Conditions
 
+EXACT_MS = 2 * HOUR_MS
+"""How far ahead a plan searches for the best direction of each slot, where that is hard."""
+
 _LAST = -1e9
 """A priority below that of every stage of every car."""
 _LEAST_WEAR = 1e-4
@@ -123,6 +126,7 @@ def storage_of(snapshot: Snapshot, conditions: Conditions, rows: Ints) -> Storag
         phases=scheduled_phases(tree, table, rows),
         priority=_LAST - stationary,
         end_value_per_kwh=np.nan_to_num(worth) * stationary,
+        exact_h=np.where((price < 0).any(axis=1), EXACT_MS / HOUR_MS, np.inf),
     )
     return Storage(batteries, nodes, {})
 
