@@ -12,7 +12,7 @@ import numpy as np
 
 from gridflockd.control.base.settings import Settings
 from gridflockd.control.signals.intervals import Intervals
-from gridflockd.offline.bills import bill, bill_rows, bill_verdict
+from gridflockd.offline.bills import bill, bill_rows, saving
 from gridflockd.offline.case import Case
 from gridflockd.offline.hindsight import plan_whole
 from gridflockd.replay.live import run_controller
@@ -58,7 +58,8 @@ def main():
     bills = measure(garage(os.environ["GRIDFLOCK_DATA"], **vars(parser.parse_args())))
     for row in bill_rows(bills):
         print(f"| {' | '.join(row)} |")
-    print(bill_verdict(bills))
+    ours, best = saving(bills), saving(bills, "hindsight_")
+    print(f"The battery saves {ours:.2f}, which is {ours / best:.1%} of what it saves in hindsight")
     without, with_it = (bills[name].shortfall_kwh for name in ("without", "with"))
     print(f"The cars lack {with_it:.3f} kWh, and {without:.3f} without the battery")
     print(f"Beyond the battery's bounds: {bills['with'].beyond_bounds_kwh:.4f} kWh")
