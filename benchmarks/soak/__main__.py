@@ -9,7 +9,7 @@ import argparse
 import contextlib
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.soak.rounds import Outcome, kill_rounds
@@ -34,7 +34,8 @@ def main() -> None:
     parser.add_argument("--keep", type=Path, help="a new folder for the daemon's logs")
     options = parser.parse_args()
     kinds = [options.database] if options.database else ["sqlite", "postgres"]
-    with ThreadPoolExecutor() as pool:
+    # Not threads: one that starts a daemon would reap the other's, and lose its exit code.
+    with ProcessPoolExecutor(len(kinds)) as pool:
         runs = [
             pool.submit(soak, kind, options.rounds, options.seed + n, options.keep)
             for n, kind in enumerate(kinds)

@@ -4,7 +4,7 @@ import time
 
 from tests.support.daemon import DaemonProcess, Devices, stamp
 
-EVERY_S = 0.25
+EVERY_S = 0.5
 METERED_KWH = 0.01
 
 
