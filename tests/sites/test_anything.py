@@ -90,3 +90,22 @@ def test_any_schedule_can_be_followed(seed):
         assert result.site_cost.shape == (len(case.sites),)
         assert result.thresholds.shape == result.limited_by(0.05).shape == case.rated.shape
         assert np.isfinite(result.battery_thresholds).all()
+
+
+@pytest.mark.parametrize("seed", [*range(16), 41, 93])
+def test_any_schedule_lies_within_its_flexibility(seed):
+    case = anything(seed)
+    result, hours = case.schedule(), np.diff(case.edges)
+    planned = np.append(0, (result.aggregate_kw * hours).cumsum())
+    assert (result.band_kwh[0] - 1e-6 <= planned).all()
+    assert (planned <= result.band_kwh[1] + 1e-6).all()
+    found, span_h = result.flexibility(0, 0.7 * case.edges[-1]), 0.7 * case.edges[-1]
+    assert 0 <= found.up_kw * span_h <= found.max_kwh - found.planned_kwh + 1e-4
+    assert 0 <= found.down_kw * span_h <= found.planned_kwh - found.min_kwh + 1e-4
+    assert all(cost is None or np.isfinite(cost) for cost in (found.up_cost, found.down_cost))
+    edge = len(hours) // 2 + 1
+    so_far = result.flexibility(0, case.edges[edge])
+    assert result.band_kwh[:, edge] == pytest.approx([so_far.min_kwh, so_far.max_kwh], abs=1e-3)
+    for constraint in result.constraints[:2]:
+        assert (result.aggregate_kw * hours)[constraint.slots].sum() <= constraint.energy_kwh + 1e-5
+    assert_executable(case, case.schedule(target_kw=np.where(case.edges[:-1] < 0.6, 6.0, np.nan)))

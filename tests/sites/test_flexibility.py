@@ -123,7 +123,7 @@ def test_no_battery_is_cycled_just_to_lose_energy(limit_kw):
     result = schedule(NO_CARS, Horizon(range(9), limit_kw=limit_kw, price=0.2), batteries=home)
     assert result.band_kwh[:, [4, 8]].ravel() == pytest.approx([-3.2, 0, 6.25, 6.25], abs=1e-6)
     assert result.flexibility(0, 8).max_kwh == pytest.approx(6.25)
-    assert result.flexibility(4, 8).up_kw == pytest.approx(9 / 0.8 / 4, rel=0.02)
+    assert result.flexibility(4, 8).up_kw == pytest.approx(9 / 0.8 / 4)
 
 
 def test_flexibility_keeps_a_limit_above_more_groups_than_one_model_holds(monkeypatch):

@@ -88,10 +88,13 @@ class Blend:
         self._bills, self._shared, self._chosen = bills, shared, chosen
         self._hours = bills.hours[chosen]
 
-    def go_steadiest(self, sign: int) -> float:
-        """To the largest change this way that all chosen slots can hold. Returns it, in kW."""
+    def go_steadiest(self, sign: int, most_kw: float) -> float:
+        """To the largest change this way that all chosen slots can hold. Returns it, in kW.
+
+        A blend of charging and discharging loses energy, so `most_kw` keeps it from seeking that.
+        """
         master = self._master(money=False)
-        rise = master.programme.columns([0.0], np.inf)
+        rise = master.programme.columns([0.0], most_kw)
         master.programme.put(master.totals, rise, -sign)
 
         def prices() -> tuple[Floats, float]:
@@ -101,8 +104,8 @@ class Blend:
         self._improve(master, prices)
         return float(master.programme.value[rise[0]])
 
-    def go_nearest(self, change_kw: Floats) -> None:
-        """To the change with the least squared distance from this one."""
+    def go_nearest(self, change_kw: Floats) -> Floats:
+        """To the change with the least squared distance from this one. Returns it."""
         master = self._master(money=False)
         total = master.programme.columns(0 * change_kw - np.inf, np.inf)
         master.programme.put(master.totals, total, -1.0)
@@ -114,6 +117,7 @@ class Blend:
             return surcharge * (np.abs(off).max() > _ON_TARGET_KW), 1 + float(self._hours @ off**2)
 
         self._improve(master, prices)
+        return self._change_kw()
 
     def least_cost(self) -> float:
         """Keep the present change, as cheaply as can be. Returns what it adds to the cost."""

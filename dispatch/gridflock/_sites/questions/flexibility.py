@@ -33,6 +33,9 @@ _FEWEST_ROUNDS = 30
 _MEMBER_ROUNDS = 300_000
 _MEMBER_ROUNDS_IN_A_PLAN = 10_000
 _ROUNDING_KW = 1e-6
+# A plan is as good if it is this near in power and in cost, without minimum powers and with them.
+_ROUNDING_SHARE = 2e-5
+_SHAPING_SHARE = 4e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +81,22 @@ class Questions:
     def shared_target(self, target_kw: Floats) -> Runs | None:
         """Where each part's load is when together they follow the target best, at the least cost.
 
-        None if there is nothing to share, or the fleet is too large to wait for that.
+        None if the plan is as good, or the fleet is too large to wait for that.
         """
         rounds = _MEMBER_ROUNDS_IN_A_PLAN // len(self.layout.bill)
         if not rounds or len(self._parts[0]) < 2:
             return None
         aimed = ~np.isnan(target_kw)
         blend = self.blend(aimed, rounds)
-        blend.go_nearest((target_kw - self.planned_kw)[aimed])
-        if not self.layout.bills.flat.all():
-            blend.least_cost()
+        moved_kw = blend.go_nearest((target_kw - self.planned_kw)[aimed])
+        saved = 0.0 if self.layout.bills.flat.all() else -blend.least_cost()
+        spent = float(np.abs(self.layout.bills.cost(self.layout.drawn_kw(self.plan))).sum())
+        noise = _SHAPING_SHARE if self.layout.members.minimum_kw.any() else _ROUNDING_SHARE
+        if (
+            np.abs(moved_kw).max() <= noise * np.abs(self.planned_kw).max()
+            and saved <= noise * spent
+        ):
+            return None
         return overlaid(self.plan, blend.plans())
 
     @cached_property
@@ -178,10 +187,17 @@ class SiteFlexibility(Flexibility):
         return self._steady_cost(1)
 
     def _steady_kw(self, sign: int) -> float:
-        if len(self._hours) == 1:
-            utmost_kwh = self.max_kwh if sign > 0 else self.min_kwh
-            return abs(utmost_kwh - self.planned_kwh) / float(self._hours[0])
-        return max(0.0, self._steadiest(sign)[0]) if len(self._hours) else 0.0
+        mean_kw = self._mean_kw(sign)
+        if len(self._hours) == 1 or mean_kw <= _ROUNDING_KW:
+            return mean_kw
+        return max(0.0, self._steadiest(sign)[0])
+
+    def _mean_kw(self, sign: int) -> float:
+        """The utmost change of energy, spread evenly. No steady change is larger."""
+        if not len(self._hours):
+            return 0.0
+        change_kwh = (self.max_kwh if sign > 0 else self.min_kwh) - self.planned_kwh
+        return max(0.0, sign * change_kwh / float(self._hours.sum()))
 
     def _steady_cost(self, sign: int) -> float | None:
         if not self._priced.any():
@@ -192,4 +208,4 @@ class SiteFlexibility(Flexibility):
 
     def _find_steadiest(self, sign: int) -> tuple[float, "Blend"]:
         blend = self._questions.blend(self._inside)
-        return blend.go_steadiest(sign), blend
+        return blend.go_steadiest(sign, self._mean_kw(sign)), blend

@@ -84,8 +84,10 @@ class Programme:
     def try_minimum(self, columns: Ints, costs: ArrayLike = 1.0) -> float:
         """Go to an optimum of this objective, without keeping to its optima afterwards."""
         cost = sum_by(columns, np.broadcast_to(costs, columns.shape), self._bounds.shape[1])
-        if not self._run(cost) and not (self._admit_last() and self._run(cost)):
-            raise PlanError(f"the model of a site ended as {self._highs.getModelStatus().name}")
+        if not self._run(cost):
+            self._clear_rounding()
+            if not self._run(cost):
+                raise PlanError(f"the model of a site ended as {self._highs.getModelStatus().name}")
         return float(cost @ self.value)
 
     def minimise(self, columns: Ints, costs: ArrayLike = 1.0, exclusively: bool = False) -> float:
@@ -135,15 +137,15 @@ class Programme:
         reached = float(weights @ (self.value[columns] + offsets) ** 2) / 2
         return reached - bound if bound < reached else reached
 
-    def _admit_last(self) -> bool:
+    def _clear_rounding(self) -> None:
         """An optimum is feasible only to a tolerance, so keeping to it can leave no point at all.
-        Widen the rows that it only just misses. False if there are none."""
+        Widen the rows that it only just misses, and drop a basis that may have drifted."""
         point = np.pad(self.value, (0, self._bounds.shape[1] - len(self.value))).clip(*self._bounds)
         activity = self._matrix() @ point
         miss = np.abs(activity - activity.clip(*self._row_bounds))
         near = (miss > 0) & (miss < _USED)
         self._row_bounds[:, near] += np.outer([-2.0, 2.0], miss[near])
-        return bool(near.any())
+        self._highs.clearSolver()
 
     def _saved(self) -> tuple[Floats, Floats]:
         return self._bounds.copy(), self._row_bounds.copy()
