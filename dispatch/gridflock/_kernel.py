@@ -53,13 +53,19 @@ def _digest(source: Path) -> str:
 
 @functools.cache
 def _imported_by(source: Path) -> set[Path]:
-    """The files of gridflock, or beside `source`, that its `from` statements name."""
+    """The files of its package, of gridflock, or beside it, that its `from` statements name."""
     modules = []
     for module, names in _IMPORT.findall(source.read_text("utf-8")):
-        root = Path(__file__).parents[1] if module.startswith("gridflock") else source.parent
-        path = root.joinpath(*module.split("."))
+        path = _root_of(module.partition(".")[0], source).joinpath(*module.split("."))
         modules += [path / name for name in re.findall(r"\w+", names)] if path.is_dir() else [path]
     return {file for path in modules if (file := path.with_suffix(".py")).is_file()}
+
+
+def _root_of(package: str, source: Path) -> Path:
+    for folder in (*source.parents, Path(__file__).parent):
+        if folder.name == package and (folder / "__init__.py").is_file():
+            return folder.parent
+    return source.parent
 
 
 def _load_without_the_compiler(cache: Any) -> None:

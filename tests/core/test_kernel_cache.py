@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 INNER = "from gridflock._kernel import kernel\n@kernel\ndef inner(): return {}\n"
 OUTER = """
 from gridflock._kernel import kernel
@@ -14,12 +16,16 @@ print(outer(), sum(outer.stats.cache_hits.values()))
 """
 
 
-def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    (tmp_path / "outer.py").write_text(OUTER)
+@pytest.mark.parametrize("package", ["", "gridflock_user."])
+def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, package):
+    folder = tmp_path / package.rstrip(".")
+    folder.mkdir(exist_ok=True)
+    (folder / "__init__.py").touch()
+    (folder / "outer.py").write_text(OUTER.replace("from inner", f"from {package}inner"))
 
     def value_and_cache_hits(value):
-        (tmp_path / "inner.py").write_text(INNER.format(value))
-        command = [sys.executable, "-B", "-c", "import outer"]
+        (folder / "inner.py").write_text(INNER.format(value))
+        command = [sys.executable, "-B", "-c", f"import {package}outer"]
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
 
