@@ -159,6 +159,22 @@ def test_cars_move_into_the_room_that_one_has_left_and_the_others_stay():
     assert rig.status()["gap"] == pytest.approx(0, abs=1e-9)
 
 
+def test_under_limits_on_lines_a_small_change_moves_no_other_car():
+    sites, random = {f"s{k}": {"limit_a": 32} for k in range(3)}, np.random.default_rng(0)
+    rig = Rig(replan_all_devices=2, valid_minutes=1440, sites=sites)
+    rig.signal("signals/price", (3 + np.cos(np.arange(32) / 4)).tolist(), each=0.25)
+    cars = {
+        f"car{k}": {"site": f"s{k % 3}", "phases": ["L2" if k < 3 else "L1"]} for k in range(12)
+    }
+    for car, fields in cars.items():
+        rig.register(car, 8, random.uniform(8, 12), 7.36, **fields)
+    rig.settle()
+    rig.drift(rig.start + 900)
+    rig.register("car0", 7.9, 10, 7.36, **cars["car0"])
+    assert rig.settle() == ["car0"]
+    assert rig.status()["gap"] < 1e-3
+
+
 def test_the_plan_that_is_shown_loses_a_car_that_has_left():
     rig = Rig(replan_all_devices=0)
     rig.prices(3, 1, 2)

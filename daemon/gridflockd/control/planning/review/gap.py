@@ -18,6 +18,7 @@ from gridflockd.control.base.sites import SiteTree
 from gridflockd.control.planning.proposal import Proposal, Summary
 from gridflockd.control.planning.review.blocks import in_blocks, laid_over
 from gridflockd.control.planning.review.excess import excess_of
+from gridflockd.control.planning.review.optimum import optimum_of
 from gridflockd.control.planning.review.tally import size_of, tally, tally_of
 from gridflockd.control.planning.selection import Selection
 from gridflockd.control.planning.snapshot import Snapshot
@@ -108,6 +109,8 @@ class Gap:
         self.excess = np.where(selection.movable, [table.excess, table.denied_kwh], 0.0)
         self.thresholds, self.levels = table.threshold.copy(), price
         self.usual = table.usual_excess.copy()
+        self._best: Floats | None = None
+        """By row, the cost and the energy in the scheduler's optimum; NaN if that is not known."""
         self.proven = np.zeros_like(selection.movable)
         self.fleet_kw = selection.ahead.fleet_kw
         """Of all that are not frozen, once the last proposal is adopted."""
@@ -138,22 +141,40 @@ class Gap:
             found = excess_of(snapshot, room, rows, plans, *facts)
             self.excess[:, rows], self.thresholds[rows], self.levels = found[:2], *found[2:]
         self.proven |= circuits
-        self._take_the_schedulers(circuits, proposal)
+        if not np.isnan(proposal.dearer).all():
+            theirs = np.full_like(self.excess, np.nan)
+            theirs[:, proposal.rows] = proposal.dearer, proposal.lost_kwh
+            self._take_if_better(circuits, theirs, np.array(proposal.slack))
+        self._take_the_optimum(circuits, proposal)
         if whole or self._proof is None:
             self.usual[circuits] = self.excess[MONEY, circuits]
         before = tally(table.pieces.lists(table.target[proposal.rows] * proposal.changed), edges)
         after = tally_of(proposal.pieces, len(proposal.rows), edges, self.price)
         self.fleet_kw = self._selection.ahead.fleet_kw - before.fleet_kw + after.fleet_kw
 
-    def _take_the_schedulers(self, circuits: Flags, proposal: Proposal) -> None:
-        """It knows each line, so its bound may be better for a circuit that it planned whole."""
-        table, tree = self._snapshot.table, self._snapshot.conditions.tree
-        if np.isnan(proposal.dearer).all():
+    def compare(self, circuits: Flags, proposal: Proposal) -> None:
+        """Tighten the bound of circuits with limits on lines, which it sees only by their sum."""
+        leftover, self._best = self._selection.around(circuits), np.full_like(self.excess, np.nan)
+        self._best[:, leftover.rows], slack = optimum_of(self._snapshot, leftover, self.price)
+        self._slack = self._slack + slack
+        self._take_the_optimum(circuits, proposal)
+
+    def _take_the_optimum(self, circuits: Flags, proposal: Proposal) -> None:
+        if self._best is None:
             return
-        theirs = np.full_like(self.excess, np.nan)
-        theirs[:, proposal.rows] = proposal.dearer, proposal.lost_kwh
-        rows = circuits.nonzero()[0]
-        circuit, slack = tree.circuits(table.node[rows]), np.array(proposal.slack)
+        rows, theirs = circuits.nonzero()[0], np.full_like(self.excess, np.nan)
+        own = tally_of(
+            laid_over(self._snapshot, rows, proposal), len(rows), self._edges, self.price
+        )
+        lost_kwh = self._best[ENERGY, rows] - own.energy_kwh
+        dearer = own.cost - self._best[MONEY, rows] + abs(self.price).max() * abs(lost_kwh)
+        theirs[:, rows] = dearer, lost_kwh
+        self._take_if_better(circuits, theirs, np.zeros(2))
+
+    def _take_if_better(self, circuits: Flags, theirs: Floats, slack: Floats) -> None:
+        """The scheduler's bound of each circuit for all of whose rows it has one."""
+        table, rows = self._snapshot.table, circuits.nonzero()[0]
+        circuit = self._snapshot.conditions.tree.circuits(table.node[rows])
         theirs, own = (
             np.array([np.bincount(circuit, each[rows])[circuit] for each in sums])
             / np.bincount(circuit)[circuit]

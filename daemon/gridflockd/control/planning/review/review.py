@@ -36,6 +36,8 @@ from gridflockd.control.planning.snapshot import Snapshot
 _WIDEST_GAP, _FAR_OFF = 1e-3, 1.5e-3
 _WIDEST_TIMES, _FAR_OFF_TIMES = 1.2, 1.4
 """Or so many times the gap of the last plan for everyone, if that is more."""
+_FAR_OFF_TIMES_ON_LINES = 2.0
+"""There, a circuit that is planned whole gives nearly all of its cars another schedule."""
 _MENDED_SHARE = 0.8
 """Of the widest gap. Mending aims so low, since it never quite reaches the optimum."""
 _METER_KWH = 1.0
@@ -55,7 +57,8 @@ class Review:
     def __init__(self, snapshot: Snapshot, selection: Selection, proof: Proof) -> None:
         self._snapshot, self._selection = snapshot, selection
         self._widest_gap = max(_WIDEST_GAP, _WIDEST_TIMES * proof.first_gap)
-        self._far_off = max(_FAR_OFF, _FAR_OFF_TIMES * proof.first_gap)
+        times = _FAR_OFF_TIMES_ON_LINES if snapshot.conditions.tree.has_lines else _FAR_OFF_TIMES
+        self._far_off = max(_FAR_OFF, times * proof.first_gap)
         self._table, self._tree = snapshot.table, snapshot.conditions.tree
         self._expected_kw, price = _outlook(snapshot, selection)
         self._gap = Gap(snapshot, selection, price, proof)
@@ -114,14 +117,20 @@ class Review:
 
     def _mended(self, proposal: Proposal) -> Proposal:
         snapshot, selection, gap = self._snapshot, self._selection, self._gap
-        if (wanted := self._savings()).any():
+        # Under limits on lines, only a circuit that is compared with its optimum has a good bound.
+        lines, among = self._tree.has_lines, selection.movable
+        if lines and gap.in_money > self._widest_gap:
+            looser = gap.proven & (gap.excess[MONEY] > gap.usual)
+            if (among := selection.circuits_of(looser.nonzero()[0])).any():
+                gap.compare(among, proposal)
+        if (wanted := self._savings(among)).any():
             moved = Moves(snapshot, selection, proposal, wanted, gap).propose()
             proposal = joined([proposal, moved])
             gap.prove(selection.circuits_of(moved.rows), proposal)
-        if self._is_far_off:  # Some of what was proven earlier may lie in the past by now.
+        if self._is_far_off and not lines:  # Some of what was proven may lie in the past by now.
             gap.prove(self._selection.movable & ~gap.proven, proposal)
         if self._is_far_off:
-            proposal = self._with_whole(proposal, dearest := self._savings() > 0)
+            proposal = self._with_whole(proposal, dearest := self._savings(selection.movable) > 0)
             gap.prove(dearest, proposal, whole=True)
         return proposal
 
@@ -129,12 +138,12 @@ class Review:
     def _is_far_off(self) -> bool:
         return self._gap.in_money > self._far_off
 
-    def _savings(self) -> Floats:
+    def _savings(self, among: Flags) -> Floats:
         """By row, its part of what its circuit is to save. Only the fewest circuits take part."""
         gap, savings = self._gap, np.zeros(len(self._table.node))
-        if gap.in_money <= self._widest_gap:
+        if gap.in_money <= self._widest_gap or not among.any():
             return savings
-        rows = self._selection.movable.nonzero()[0]
+        rows = among.nonzero()[0]
         wanted = (gap.in_money - _MENDED_SHARE * self._widest_gap) * gap.size
         circuit = self._tree.circuits(self._table.node[rows])
         avoidable = gap.excess[MONEY, rows] - gap.usual[rows]
