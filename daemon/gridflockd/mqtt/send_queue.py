@@ -118,8 +118,9 @@ class SendQueue:
     def _send(self, link: Link, message: _Message) -> None:
         topic, payload, retain, on_refused = message
         fits = packets.most_bytes(topic, payload) <= link.largest_packet
-        if on_refused and self.refusals.is_paused(topic):
-            on_refused(topic, payload)
+        if self.refusals.is_paused(topic, is_reply=on_refused is None):
+            if on_refused:
+                on_refused(topic, payload)
         elif (not fits or len(payload) > self._largest_bundle) and (parts := halves(payload)):
             self._waiting.extendleft(message._replace(payload=part) for part in reversed(parts))
         elif fits:
@@ -154,7 +155,11 @@ class SendQueue:
 
     def _look_for_the_cause(self, link: Link) -> None:
         """A broker may refuse a message by hanging up, or by silence. A topic that heads the
-        unconfirmed messages of two connections counts as refused, and its reply is given up."""
+        unconfirmed messages of two connections counts as refused, and its reply is given up.
+
+        So are its replies during the pause. Otherwise a message that the broker delivers again
+        would be answered again, and lose every connection before it could be acknowledged.
+        """
         sent = {key: each for key, each in self._sent.items() if isinstance(each, _Message)}
         if not sent:
             return
@@ -162,8 +167,10 @@ class SendQueue:
             self._bundle_less_than(max(len(each.payload) for each in sent.values()))
         packet_id, first = next(iter(sent.items()))
         if first.topic == self._lost_on:
-            self.refusals.add(first.topic, "it hangs up, or does not confirm them")
-            if len(first.payload) <= self._largest_bundle or not halves(first.payload):
+            hopeless = len(first.payload) <= self._largest_bundle or not halves(first.payload)
+            why = "it hangs up, or does not confirm them"
+            self.refusals.add(first.topic, why, replies_too=hopeless)
+            if hopeless:
                 del self._sent[packet_id]
         self._lost_on = first.topic
 
