@@ -10,8 +10,8 @@ import time
 import pytest
 
 from gridflockd.control.base.settings import Settings
-from gridflockd.control.controller import Controller
 from gridflockd.control.planning import job, proposal
+from gridflockd.control.timekeeper import Timekeeper
 from gridflockd.mqtt import receive_queue
 from gridflockd.mqtt.link import Link
 from gridflockd.service import daemon as daemon_module
@@ -99,7 +99,7 @@ def test_a_slow_commit_is_no_step_of_the_clock(broker, devices, sqlite_url, monk
 
     append, steps = Store.append, []
     monkeypatch.setattr(Store, "append", slow_append)
-    monkeypatch.setattr(Controller, "_step_back", lambda *arguments: steps.append(arguments))
+    monkeypatch.setattr(Timekeeper, "_step_back", lambda *arguments: steps.append(arguments))
     with DaemonThread(broker=broker.url, database=sqlite_url):
         devices.register("car")
         devices.wait_power("car", 11)

@@ -10,9 +10,9 @@ FREE = {"stations": {"a": {"max_a": 16}}}
 
 def finished(rig):
     """The daemon's own record of each session that ends from now on."""
-    sessions, controller = [], rig.daemon._controller
-    learn = controller.learn
-    controller.learn = lambda ended: (sessions.extend(ended), learn(ended))
+    sessions, timekeeper = [], rig.daemon._controller._time
+    learn = timekeeper.learn
+    timekeeper.learn = lambda ended: (sessions.extend(ended), learn(ended))
     return sessions
 
 

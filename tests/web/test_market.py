@@ -85,7 +85,8 @@ def test_queries_that_hang_hold_up_nothing_and_too_many_are_refused(tmp_path, mo
 
 def test_a_solver_that_fails_is_named_and_the_status_goes_on(start, monkeypatch):
     running = start()
-    monkeypatch.setattr(market, "Leeway", lambda _: 1 / 0)
+    for question in ("Leeway", "turning_kw"):
+        monkeypatch.setattr(market, question, lambda *_: 1 / 0)
     running.send(running.car("car", 2, 10))
     answer, status = running.http.get("/api/v1/constraints"), running.get("status")
     assert answer.status_code == 503 and "ZeroDivisionError" in answer.json()["detail"]
